@@ -1,0 +1,43 @@
+"""The `aec` program: finds the command, and turns a failure into one line."""
+
+import sys
+from importlib import import_module
+
+import click
+
+# Each is a module of this package that holds a click command named `command`.
+_COMMANDS = ("demo", "cancel", "live", "devices", "stream", "identify", "experiment")
+_INTERRUPTED_STATUS = 130
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"aec.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="tacldm-aec")
+def program() -> None:
+    """Remove loudspeaker echo from a microphone signal. Start with `aec demo`."""
+
+
+def main() -> None:
+    """Run the command line and exit with its status."""
+    try:
+        sys.exit(program.main(prog_name="aec", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+    except click.ClickException as error:
+        _fail(error.format_message(), error.exit_code)
+    except click.Abort:
+        _fail("interrupted", _INTERRUPTED_STATUS)
+    except (ValueError, OSError) as error:
+        _fail(str(error), 1)
+
+
+def _fail(message: str, status: int) -> None:
+    click.echo(f"aec: {' '.join(message.splitlines())}", err=True)
+    sys.exit(status)

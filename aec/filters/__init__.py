@@ -1,0 +1,1 @@
+"""Adaptive filters: the TACLDM score, the two engines, and the paper's competitors."""

@@ -1,0 +1,1 @@
+"""Files, devices and frameworks: everything between the canceller and the outside."""

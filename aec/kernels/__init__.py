@@ -1,0 +1,1 @@
+"""Building blocks for compiled code: caching, vectors, transforms and state."""

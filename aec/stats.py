@@ -1,0 +1,26 @@
+"""What the canceller reports about itself."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Stats:
+    """A snapshot of the canceller. A figure that is not known is None, never a guess.
+
+    Attributes:
+        erle_db: Mic over output power, across the last seconds of echo without a near-end voice.
+        linear_erle_db: The same for the filter alone, before the suppressor.
+        delay_ms: From the far end to the strongest part of its echo.
+        drift_ppm: How fast that delay grows; positive when the mic's clock is the faster one.
+        near_end_active: Someone is speaking at the microphone, echo aside.
+        converged: The filter has learned the echo path, and the path still fits.
+        warnings: What is wrong with the input and what to do about it, in plain words.
+    """
+
+    erle_db: float | None
+    linear_erle_db: float | None
+    delay_ms: float | None
+    drift_ppm: float | None
+    near_end_active: bool
+    converged: bool
+    warnings: tuple[str, ...]

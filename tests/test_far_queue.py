@@ -67,7 +67,9 @@ def test_feeding_each_frame_just_in_time_leaves_no_seams(from_rate, to_rate):
         queue.feed(frame, from_rate)
         parts.append(queue.take(to_rate // 50))
     whole = converted(samples, from_rate, to_rate)
-    assert ratio_db(whole, np.vstack(parts) - whole) > 38
+    # At 8 kHz speech fills the band, which makes it hard to predict.
+    least_db = 33 if 8000 in (from_rate, to_rate) else 55
+    assert ratio_db(whole, np.vstack(parts) - whole) > least_db
 
 
 @pytest.mark.parametrize("end", [FarQueue.clear, lambda queue: queue.take(16000)])

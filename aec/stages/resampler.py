@@ -20,6 +20,8 @@ _MAX_PHASES = 4096
 _BATCH_VALUES = 1 << 16
 _PREDICTOR_ORDER = 12
 _PREDICTOR_HISTORY = 256
+_PREDICTOR_WINDOW = np.hanning(_PREDICTOR_HISTORY)
+_LAGS = np.abs(np.arange(_PREDICTOR_ORDER) - np.arange(_PREDICTOR_ORDER)[:, None])
 # 60 dB over full scale is not audio. Like NaN, it would smear over a whole filter length.
 _ABSURD = 1e3
 
@@ -91,7 +93,3 @@ def _predict(signal: np.ndarray, count: int) -> np.ndarray:
     for n in range(count):
         future[order + n] = weights.dot(future[n : n + order])
     return future[order:]
-
-
-_PREDICTOR_WINDOW = np.hanning(_PREDICTOR_HISTORY)
-_LAGS = np.abs(np.arange(_PREDICTOR_ORDER) - np.arange(_PREDICTOR_ORDER)[:, None])

@@ -1,0 +1,114 @@
+"""Options that several commands share."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aec import limits
+
+Command = Callable[..., Any]
+
+PATH = click.Path(path_type=Path, readable=False)  # the readers and writers explain faults better
+
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print the result as one JSON object."
+)
+log_option = click.option(
+    "--log", type=PATH, metavar="CSV", help="Write ERLE, levels and delay for every 100 ms."
+)
+plot_option = click.option(
+    "--plot", type=PATH, metavar="PNG", help="Draw the signals, ERLE and the learned echo path."
+)
+true_path_option = click.option(
+    "--true-path", type=PATH, metavar="WAV", help="The real echo path, to measure NMSD against."
+)
+
+_CANCELLER_OPTIONS = {
+    "tail_ms": click.option(
+        "--tail-ms",
+        type=click.IntRange(limits.MIN_TAIL_MS, limits.MAX_TAIL_MS),
+        metavar="MS",
+        help="How long the room rings; 256 by default.",
+    ),
+    "max_delay_ms": click.option(
+        "--max-delay-ms",
+        type=click.IntRange(0, limits.MAX_DELAY_MS),
+        metavar="MS",
+        help="The longest echo delay to follow; 1000 by default.",
+    ),
+    "suppress": click.option(
+        "--no-suppress",
+        "suppress",
+        flag_value=False,
+        default=True,
+        help="Only subtract the echo estimate; do not mask what is left.",
+    ),
+    "strength": click.option(
+        "--strength",
+        type=click.FloatRange(0, 1),
+        metavar="X",
+        help="Suppression, from gentle (0) to aggressive (1); 0.5 by default.",
+    ),
+    "engine": click.option(
+        "--engine",
+        type=click.Choice(["block", "sample"]),
+        help="The filter: per block (the default) or per sample, as in the paper.",
+    ),
+    "gamma": click.option(
+        "--gamma",
+        type=click.FloatRange(0, min_open=True),
+        metavar="X",
+        help="Errors beyond this many times the usual count as outliers; 3 by default.",
+    ),
+    "epsilon": click.option(
+        "--epsilon",
+        type=click.FloatRange(0, min_open=True),
+        metavar="X",
+        help="For a noisy reference: mic noise power over reference noise power.",
+    ),
+}
+
+
+def canceller_options(command: Command) -> Command:
+    """Add the canceller's options. The command gets them as `options`, for `EchoCanceller`."""
+
+    @functools.wraps(command)
+    def gather(**arguments: Any) -> Any:
+        values = {name: arguments.pop(name) for name in _CANCELLER_OPTIONS}
+        options = {name: value for name, value in values.items() if value is not None}
+        return command(options=options, **arguments)
+
+    return _apply(list(_CANCELLER_OPTIONS.values()), gather)
+
+
+def channel_options(command: Command) -> Command:
+    """Add `mic_channels` and `far_channels`, as `aec.io.pairs.open_pair` takes them."""
+    options = [
+        click.option(
+            f"--{name}-channel",
+            f"{name}_channels",
+            metavar="N[,N]",
+            callback=_parse_channels,
+            help=f"The channels that hold the {meaning}, counted from 1.",
+        )
+        for name, meaning in (("mic", "microphone"), ("far", "far end"))
+    ]
+    return _apply(options, command)
+
+
+def _apply(options: list[Callable[[Command], Command]], command: Command) -> Command:
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def _parse_channels(
+    context: click.Context, parameter: click.Parameter, text: str | None
+) -> tuple[int, ...] | None:
+    try:
+        return None if text is None else tuple(int(part) for part in text.split(","))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a channel; write 1, or 1,2 for two") from None

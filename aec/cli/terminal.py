@@ -1,0 +1,91 @@
+"""What commands print: results to standard output; progress and warnings to standard error."""
+
+import dataclasses
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from aec.stats import Stats
+
+
+def announce_compiling() -> None:
+    """Call before making a canceller: explains the wait, if its kernels are not cached yet."""
+    from aec.chain import is_compiled
+
+    if not is_compiled():
+        say("Compiling for this machine. It can take a minute, on the first run only.", err=True)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float, float | None], None]]:
+    """Yield `show(label, done, total)`, which draws a bar if standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda label, done, total: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task("", total=None)
+
+        def show(label: str, done: float, total: float | None) -> None:
+            if label != bar.tasks[0].description:
+                bar.reset(task, description=label)
+            bar.update(task, completed=done, total=total)
+
+        yield show
+
+
+def print_result(stats: Stats, *, as_json: bool, lines: Iterable[str] = (), **extra: Any) -> None:
+    """End a command: the stats and then `lines`, or one JSON object of the stats and `extra`."""
+    if as_json:
+        print_json(dataclasses.asdict(stats) | extra)
+    else:
+        say("\n".join([*_describe(stats), *lines]))
+    print_warnings(stats.warnings)
+
+
+def print_json(result: dict[str, Any]) -> None:
+    click.echo(json.dumps(result, default=str))
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"Warning: {warning}", err=True)
+
+
+def labelled(label: str, text: object) -> str:
+    """One line of a summary."""
+    return f"{label + ':':<14}{text}"
+
+
+def say(text: str, *, err: bool = False) -> None:
+    """Print text that may hold file names which the terminal's encoding cannot show."""
+    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
+
+
+def _describe(stats: Stats) -> Iterator[str]:
+    if stats.erle_db is None:
+        yield labelled("Echo removed", "not measured: no stretch of echo alone")
+    else:
+        text = f"{stats.erle_db:.1f} dB"
+        if stats.linear_erle_db is not None:
+            text += f" ({stats.linear_erle_db:.1f} dB by the filter alone)"
+        yield labelled("Echo removed", text)
+    if stats.delay_ms is not None:
+        yield labelled("Echo delay", f"{stats.delay_ms:.1f} ms")
+    if stats.drift_ppm is not None and round(stats.drift_ppm):
+        yield labelled("Clock drift", f"{stats.drift_ppm:+.0f} ppm")

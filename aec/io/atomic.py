@@ -1,0 +1,89 @@
+"""Output that cannot do harm: checked before the work, and complete before it gets its name."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield an empty temporary file with the suffix of `path`, and rename it to `path` on success.
+
+    On any exception, Ctrl-C included, the temporary file goes and `path` stays as it was.
+    A symbolic link is written through, and an existing file keeps its permissions.
+    """
+    path = Path(path)
+    temporary = _create_temporary(path)
+    try:
+        yield temporary
+        target = Path(os.path.realpath(path))
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    except OSError as error:
+        # The system's own errors name no file, or the temporary one.
+        if error.strerror and error.filename in (None, str(temporary)):
+            raise cannot_write(path, error) from error
+        raise
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def check_destinations(outputs: Iterable[Path | None], inputs: Iterable[Path | None] = ()) -> None:
+    """Refuse an output that is unwritable, an input or another output. None is skipped."""
+    taken = {_identity(path): f"the input {path}" for path in inputs if path is not None}
+    for path in outputs:
+        if path is None:
+            continue
+        identity = _identity(path)
+        if identity in taken:
+            raise ValueError(f"{path} is the same file as {taken[identity]}; choose another name")
+        taken[identity] = f"the output {path}"
+        _create_temporary(path).unlink()
+
+
+def make_folder(path: Path) -> None:
+    """Create a folder for outputs, with its parents, unless it exists."""
+    if path.exists() and not path.is_dir():
+        raise OSError(f"{path} is a file, but a folder is needed; choose another name")
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+def cannot_write(path: Path, error: OSError) -> OSError:
+    """The system's `error`, reworded for the user."""
+    return OSError(f"cannot write {path}: {error.strerror}; choose another place or make room")
+
+
+def _identity(path: Path) -> tuple[int, int] | str:
+    """What is equal for all links to a file and all spellings of its name."""
+    real = os.path.realpath(path)
+    try:
+        status = Path(real).stat()
+    except OSError:
+        return os.path.normcase(real)
+    return status.st_dev, status.st_ino
+
+
+def _create_temporary(path: Path) -> Path:
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        kind = "a folder" if target.is_dir() else "a device or pipe"
+        raise OSError(f"cannot write {path}: it is {kind}; give a file name")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise OSError(f"cannot write {path}: it is read-only; choose another name")
+    if not target.parent.is_dir():
+        raise OSError(f"cannot write {path}: there is no folder {target.parent}; create it first")
+    temporary = target.with_name(f".aec-{secrets.token_hex(6)}{path.suffix}")
+    try:
+        temporary.touch(exist_ok=False)
+    except OSError as error:
+        raise cannot_write(path, error) from error
+    return temporary

@@ -1,0 +1,230 @@
+"""PortAudio streams whose callbacks only copy samples, and whose failures reach the caller."""
+
+import atexit
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from queue import Empty, SimpleQueue
+from threading import Thread
+from time import perf_counter, sleep
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aec.io.devices import (
+    Device,
+    Route,
+    accepted_channels,
+    find_device,
+    find_route,
+    native_messages_hidden,
+    portaudio,
+)
+from aec.io.ring import Ring
+
+# Latency costs a recording nothing, and a busy machine then drops no audio.
+DEFAULT_LATENCY_MS = 100
+_BLOCKS_PER_S = 100
+# The far end is read this far ahead, which rides out a slow disk.
+_AHEAD_S = 4
+# Some hosts report nothing when a device goes; the callbacks just stop. Bluetooth needs 2 s to wake.
+_SILENT_DEVICE_S = 4.0
+_CLOSE_TIMEOUT_S = 2.0
+_LISTENING_LATENCY_S = 0.04
+
+
+class Block(NamedTuple):
+    """What one callback recorded and played, both (n, channels)."""
+
+    mic: np.ndarray
+    far: np.ndarray
+    after_dropout: bool
+
+
+class Duplex:
+    """Plays what is written to `playing`, and hands back each block beside what the mic heard."""
+
+    def __init__(self, route: Route, far_channels: int, latency_ms: float = DEFAULT_LATENCY_MS):
+        self.route = route
+        self.playing = Ring(_AHEAD_S * route.sample_rate, far_channels)
+        self.dropouts = 0
+        self.worst_callback_ms = 0.0
+        self._latency_ms = latency_ms
+        self._captured: SimpleQueue[Block | Exception] = SimpleQueue()
+        # Hosts raise flags while their buffers first fill, which is no dropout.
+        self._flagged = True
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        route = self.route
+        with _running(
+            portaudio().Stream,
+            f"input {route.mic} with output {route.speaker}",
+            device=(route.mic.index, route.speaker.index),
+            channels=(route.mic_channels, route.speaker_channels),
+            samplerate=route.sample_rate,
+            blocksize=route.sample_rate // _BLOCKS_PER_S,
+            latency=self._latency_ms / 1000,
+            callback=self._exchange,
+            finished_callback=lambda: self._captured.put(self._vanished()),
+        ):
+            yield
+
+    @property
+    def backlog(self) -> int:
+        """How many blocks are captured but not yet read."""
+        return self._captured.qsize()
+
+    def read(self) -> Block:
+        """Wait for the next block. A failure is raised only after all blocks before it."""
+        try:
+            item = self._captured.get(timeout=_SILENT_DEVICE_S)
+        except Empty:
+            raise self._vanished() from None
+        if isinstance(item, Exception):
+            raise item
+        return item
+
+    def _exchange(self, mic: np.ndarray, out: np.ndarray, count: int, _: Any, status: Any) -> None:
+        started = perf_counter()
+        try:
+            far = self.playing.read(count)
+            _spread(far, out)
+            dropout = bool(status) and not self._flagged
+            self._flagged = bool(status)
+            self.dropouts += dropout
+            self._captured.put(Block(mic[:, :1].copy(), far, self._flagged))
+        except Exception as error:
+            out.fill(0)
+            self._captured.put(OSError(f"the audio callback failed: {error!r}"))
+            raise portaudio().CallbackAbort from error
+        self.worst_callback_ms = max(self.worst_callback_ms, 1000 * (perf_counter() - started))
+
+    def _vanished(self) -> OSError:
+        return OSError(
+            f"input {self.route.mic} or output {self.route.speaker} stopped responding: "
+            "reconnect it, or choose another from `aec devices`"
+        )
+
+
+class Listener:
+    """Plays mono audio on a device of its own, a little after it is written."""
+
+    def __init__(self, device: Device, sample_rate: int, cushion_s: float) -> None:
+        self._device = device
+        self._sample_rate = sample_rate
+        self._channels = accepted_channels(device, "output", sample_rate, 1)
+        if not self._channels:
+            raise OSError(
+                f"output {device} is busy or refuses {sample_rate} Hz: "
+                f"try --rate {device.default_rate}, or another from `aec devices`"
+            )
+        self._cushion = round(cushion_s * sample_rate)
+        # The two clocks differ. A full ring drops audio and an empty one refills its cushion,
+        # so the lag stays bounded.
+        self.playing = Ring(4 * self._cushion, 1)
+        self._flowing = False
+        self.failure: OSError | None = None
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with _running(
+            portaudio().OutputStream,
+            f"output {self._device}",
+            device=self._device.index,
+            channels=self._channels,
+            samplerate=self._sample_rate,
+            latency=_LISTENING_LATENCY_S,
+            callback=self._fill,
+            finished_callback=lambda: self._fail("stopped responding"),
+        ):
+            yield
+
+    def _fill(self, out: np.ndarray, count: int, *_: Any) -> None:
+        out.fill(0)
+        try:
+            self._flowing = len(self.playing) >= (1 if self._flowing else self._cushion)
+            if self._flowing:
+                _spread(self.playing.read(count), out)
+        except Exception as error:
+            self._fail(f"failed: {error!r}")
+            raise portaudio().CallbackAbort from error
+
+    def _fail(self, cause: str) -> None:
+        self.failure = self.failure or OSError(f"output {self._device} {cause}")
+
+
+def play(samples: np.ndarray, sample_rate: int, device: Device) -> None:
+    """Play mono `samples` to their end, with no microphone open."""
+    samples = np.pad(samples, (0, sample_rate // 4))[:, None]  # pushes the end out of the device
+    seconds = len(samples) / sample_rate
+    listener = Listener(device, sample_rate, seconds)
+    listener.playing.write(samples)
+    with listener.running():
+        deadline = perf_counter() + seconds + _SILENT_DEVICE_S
+        while len(listener.playing) and perf_counter() < deadline:
+            if listener.failure:
+                raise listener.failure
+            sleep(1 / _BLOCKS_PER_S)
+
+
+def play_and_record(
+    far: np.ndarray,
+    sample_rate: int,
+    *,
+    input_device: str | int | None = None,
+    output_device: str | int | None = None,
+) -> tuple[np.ndarray, int]:
+    """Play mono `far`; return the mic, of the same rate and length, and the number of dropouts.
+
+    The mic lags by the devices' latency, so end `far` with a second of silence. If the devices
+    refuse the rate, both signals are converted.
+    """
+    import soxr
+
+    mic, speaker = find_device(input_device, "input"), find_device(output_device, "output")
+    duplex = Duplex(find_route(mic, speaker, sample_rate), 1)
+    device_rate = duplex.route.sample_rate
+    unplayed = soxr.resample(np.asarray(far, np.float32), sample_rate, device_rate)[:, None]
+    missing, heard = len(unplayed) + device_rate // _BLOCKS_PER_S, []
+    with ExitStack() as stack:
+        while missing > 0:
+            room = duplex.playing.room
+            duplex.playing.write(unplayed[:room])
+            unplayed = unplayed[room:]
+            if not heard:
+                stack.enter_context(duplex.running())
+            heard.append(duplex.read().mic[:, 0])
+            missing -= len(heard[-1])
+    recorded = soxr.resample(np.concatenate(heard), device_rate, sample_rate)
+    return recorded[: len(far)], duplex.dropouts
+
+
+def _spread(samples: np.ndarray, out: np.ndarray) -> None:
+    """Put mono or stereo on the first two channels of a device, and silence on any others."""
+    out[:, :2] = samples
+    out[:, 2:] = 0
+
+
+@contextmanager
+def _running(kind: Any, name: str, **settings: Any) -> Iterator[None]:
+    with native_messages_hidden(), ExitStack() as stack:
+        try:
+            stream = kind(dtype="float32", **settings)
+            stack.callback(_close, stream)
+            stream.start()
+        except portaudio().PortAudioError as error:
+            raise OSError(
+                f"cannot open {name} ({error.args[0]}): "
+                "close other audio programs, or choose another from `aec devices`"
+            ) from error
+        yield
+
+
+def _close(stream: Any) -> None:
+    """Close a stream, or abandon it: closing can block for ever once its device has gone."""
+    closing = Thread(target=stream.close, daemon=True)
+    closing.start()
+    closing.join(_CLOSE_TIMEOUT_S)
+    if closing.is_alive():
+        # At exit sounddevice would try again, and the program would never end.
+        atexit.unregister(getattr(portaudio(), "_exit_handler", _close))

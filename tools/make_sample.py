@@ -18,12 +18,12 @@ DURATION_S = 24
 FAR_LINES = [
     (0.2, "Good morning, and thanks for calling. My voice is coming out of your loudspeaker."),
     (5.8, "It bounces around the room and straight back into the microphone."),
-    (10.1, "That gets confusing when both of us decide to speak at the very same time."),
-    (19.2, "Perfectly. And I no longer have to listen to myself."),
+    (10.8, "That gets confusing when both of us decide to speak at the very same time."),
+    (19.4, "Perfectly. And I no longer have to listen to myself."),
 ]
 NEAR_LINES = [
-    (11.0, "Sorry to jump in, but I have a quick question about that."),
-    (15.8, "Can you still hear every word I say?"),
+    (11.4, "Sorry to jump in, but I have a quick question about that."),
+    (16.4, "Can you still hear every word I say?"),
 ]
 FAR_DBFS, ECHO_DBFS, NEAR_DBFS, NOISE_DBFS = -22, -26, -26, -68
 

@@ -1,5 +1,6 @@
 """The `aec` program: finds the command, and turns a failure into one line."""
 
+import signal
 import sys
 from importlib import import_module
 
@@ -26,16 +27,23 @@ def program() -> None:
 
 def main() -> None:
     """Run the command line and exit with its status."""
+    # Stop as for Ctrl-C, so that no temporary file is left behind.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         sys.exit(program.main(prog_name="aec", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
+    except click.UsageError as error:
+        hint = f" See `{error.ctx.command_path} --help`." if error.ctx else ""
+        _fail(error.format_message() + hint, error.exit_code)
     except click.ClickException as error:
         _fail(error.format_message(), error.exit_code)
     except click.Abort:
         _fail("interrupted", _INTERRUPTED_STATUS)
     except (ValueError, OSError) as error:
         _fail(str(error), 1)
+    except MemoryError:
+        _fail("out of memory; close other programs or ask for less", 1)
 
 
 def _fail(message: str, status: int) -> None:

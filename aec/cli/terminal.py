@@ -73,8 +73,9 @@ def labelled(label: str, text: object) -> str:
 
 def say(text: str, *, err: bool = False) -> None:
     """Print text that may hold file names which the terminal's encoding cannot show."""
-    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
-    click.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
+    stream = sys.stderr if err else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def _describe(stats: Stats) -> Iterator[str]:

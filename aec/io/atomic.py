@@ -34,16 +34,24 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+class Destinations:
+    """Keeps a job's outputs off its inputs and off each other, under any name or link."""
+
+    def __init__(self, inputs: Iterable[Path]) -> None:
+        self._taken = {_identity(path): f"the input {path}" for path in inputs}
+
+    def claim(self, path: Path) -> None:
+        identity = _identity(path)
+        if other := self._taken.get(identity):
+            raise ValueError(f"{path} is the same file as {other}; choose another name")
+        self._taken[identity] = f"the output {path}"
+
+
 def check_destinations(outputs: Iterable[Path | None], inputs: Iterable[Path | None] = ()) -> None:
     """Refuse an output that is unwritable, an input or another output. None is skipped."""
-    taken = {_identity(path): f"the input {path}" for path in inputs if path is not None}
-    for path in outputs:
-        if path is None:
-            continue
-        identity = _identity(path)
-        if identity in taken:
-            raise ValueError(f"{path} is the same file as {taken[identity]}; choose another name")
-        taken[identity] = f"the output {path}"
+    destinations = Destinations(filter(None, inputs))
+    for path in filter(None, outputs):
+        destinations.claim(path)
         _create_temporary(path).unlink()
 
 

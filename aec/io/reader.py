@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-import soxr
 
+from aec.io.source import resampled
 from aec.io.wav import wav_layout
 
 # Wider than the canceller's own limits: a far end is resampled, and channels can be picked.
@@ -71,13 +71,7 @@ class AudioFile:
 
     def blocks(self, sample_rate: int | None = None) -> Iterator[np.ndarray]:
         """Yield the audio from its start, resampled if asked. NaN and infinity become silence."""
-        if sample_rate in (None, self.sample_rate):
-            yield from self._checked_blocks()
-            return
-        resampler = soxr.ResampleStream(self.sample_rate, sample_rate, self.channels)
-        for block in self._checked_blocks():
-            yield resampler.resample_chunk(block)
-        yield resampler.resample_chunk(np.zeros((0, self.channels), np.float32), last=True)
+        return resampled(self._checked_blocks(), self.channels, self.sample_rate, sample_rate)
 
     def read(self, sample_rate: int | None = None) -> np.ndarray:
         """The whole of `blocks` as one array."""

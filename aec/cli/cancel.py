@@ -1,0 +1,143 @@
+"""`aec cancel`: remove the echo from recordings."""
+
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from aec.cli import options as shared
+from aec.cli import terminal
+
+if TYPE_CHECKING:
+    from aec.io.job import Job, Result, Settings
+
+_SUBTYPES = {
+    "int16": "PCM_16",
+    "int24": "PCM_24",
+    "int32": "PCM_32",
+    "float32": "FLOAT",
+    "float64": "DOUBLE",
+    "mulaw": "ULAW",
+    "alaw": "ALAW",
+}
+
+
+@click.command("cancel")
+@click.argument("mic", type=shared.PATH)
+@click.argument("far", type=shared.PATH, required=False)
+@click.option(
+    "-o",
+    "--output",
+    type=shared.PATH,
+    required=True,
+    metavar="OUT",
+    help="The cleaned file (.wav, .flac, .aiff, .ogg, .mp3), or a folder for a folder.",
+)
+@shared.log_option
+@shared.plot_option
+@shared.true_path_option
+@shared.json_option
+@shared.channel_options
+@click.option(
+    "--sample-format",
+    type=click.Choice(list(_SUBTYPES), case_sensitive=False),
+    metavar="NAME",
+    help=f"One of {', '.join(_SUBTYPES)}; that of MIC by default.",
+)
+@click.option(
+    "--causal", is_flag=True, help="Give what streaming gives: no offset search, no warm start."
+)
+@click.option("--skip-done", is_flag=True, help="In a folder, skip pairs that are already cleaned.")
+@shared.canceller_options
+def command(
+    mic: Path,
+    far: Path | None,
+    output: Path,
+    log: Path | None,
+    plot: Path | None,
+    true_path: Path | None,
+    as_json: bool,
+    mic_channels: tuple[int, ...] | None,
+    far_channels: tuple[int, ...] | None,
+    sample_format: str | None,
+    causal: bool,
+    skip_done: bool,
+    options: dict[str, Any],
+) -> None:
+    """Remove the echo from a recording, or from a folder of them.
+
+    MIC is what the microphone heard and FAR what the loudspeaker played. They may differ in
+    format, rate and length, and may have been started up to 30 s apart.
+
+    \b
+      aec cancel mic.wav far.wav -o clean.wav
+      aec cancel both.wav -o clean.wav    channel 1 is the mic, 2 the far end
+      aec cancel calls -o cleaned         each *_mic with its *_lpb or *_far
+    """
+    from aec.io.job import Job, Settings
+
+    subtype = _SUBTYPES[sample_format] if sample_format else None
+    settings = Settings(options, causal, mic_channels, far_channels, subtype)
+    if mic.is_dir():
+        if far or log or plot or true_path:
+            raise ValueError(f"{mic} is a folder; FAR, --log, --plot and --true-path need one pair")
+        _cancel_folder(mic, output, settings, skip_done=skip_done, as_json=as_json)
+        return
+    if skip_done:
+        raise ValueError(f"--skip-done is for folders, and {mic} is not one; leave it out")
+    result = run_job(Job(mic, far, output, settings, log=log, plot=plot, true_path=true_path))
+    written = [str(path) for path in (output, log, plot) if path]
+    lines = [*describe(result), terminal.labelled("Wrote", ", ".join(written))]
+    terminal.print_result(result.stats, as_json=as_json, lines=lines, **result.as_dict())
+
+
+def run_job(job: "Job") -> "Result":
+    terminal.announce_compiling()
+    with terminal.progress_bar() as show:
+        return job.run(show)
+
+
+def describe(result: "Result") -> list[str]:
+    """The summary's lines beyond the stats."""
+    lines = []
+    if result.offset_ms:
+        direction = "later" if result.offset_ms > 0 else "earlier"
+        moved = f"the far end was moved {abs(result.offset_ms) / 1000:.3f} s {direction}"
+        lines.append(terminal.labelled("Offset", f"{moved}, to line up with its echo"))
+    if result.nmsd_db is not None:
+        lines.append(terminal.labelled("Path error", f"{result.nmsd_db:.1f} dB (NMSD)"))
+    return lines
+
+
+def _cancel_folder(
+    folder: Path, output: Path, settings: "Settings", *, skip_done: bool, as_json: bool
+) -> None:
+    from aec.io.batch import Batch, Entry
+
+    batch = Batch(folder, output, settings, skip_done=skip_done)
+    terminal.announce_compiling()
+    counts = Counter({"done": 0, "skipped": 0, "failed": 0})
+    with terminal.progress_bar() as show:
+
+        def on_entry(entry: Entry) -> None:
+            counts[entry["status"]] += 1
+            if entry["status"] == "failed":
+                terminal.say(f"Failed: {entry['mic']}: {entry['error']}", err=True)
+            elif entry["status"] == "done":
+                terminal.print_warnings(f"{entry['mic']}: {text}" for text in entry["warnings"])
+            show("Cancelling", counts.total(), len(batch.pairs))
+
+        show("Cancelling", 0, len(batch.pairs))
+        entries = batch.run(on_entry)
+    if as_json:
+        terminal.print_json({**counts, "pairs": entries})
+    else:
+        tally = ", ".join(f"{count} {status}" for status, count in counts.items() if count)
+        terminal.say(terminal.labelled("Pairs", tally))
+        terminal.say(terminal.labelled("Summary", batch.table))
+    if counts["failed"]:
+        raise ValueError(
+            f"{counts['failed']} of {len(entries)} pairs failed; {batch.table} gives the causes, "
+            "and --skip-done runs only what is missing"
+        )

@@ -1,0 +1,147 @@
+"""Whole recordings, which allow what a stream cannot: an offset search and a warm start."""
+
+import inspect
+import itertools
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from aec.audio import like, to_float
+from aec.canceller import EchoCanceller
+from aec.io.offset import Alignment, find_alignment
+from aec.io.source import ArraySource, Cursor, Source, padded
+from aec.stats import Stats
+
+Audio = TypeVar("Audio", np.ndarray, bytes)
+# Told what is being done, how many seconds of it are done, and of how many if that is known.
+Progress = Callable[[str, float, float | None], None]
+
+_WARM_UP_S = 8
+_SWAPPED = (
+    "The mic and the far end look swapped: the far end holds an echo of the mic. "
+    "Give the microphone first and the far end second."
+)
+
+
+def cancel(
+    mic: Audio, far: np.ndarray | bytes, sample_rate: int, *, causal: bool = False, **options: Any
+) -> Audio:
+    """Remove the echo of `far` from a whole recording.
+
+    Anything wrong with the input is logged as a warning to the logger "aec".
+
+    Args:
+        mic: (n,) or (n, mics): float at full scale ±1, int16, or bytes of int16.
+        far: What was played, of any length: (m,) or (m, loudspeakers).
+        sample_rate: Of both signals, in Hz.
+        causal: Give exactly what streaming gives, less its latency. By default an offset of up
+            to 30 s between the signals is found, and the echo path is learned before the start.
+        **options: Those of `EchoCanceller`. `far_channels` follows from `far`.
+
+    Returns:
+        The cleaned signal, aligned with `mic` and of its type and shape.
+    """
+    if not isinstance(causal, bool | np.bool_):
+        raise TypeError(f"causal must be True or False, not {causal!r}")
+    mic_samples, far_samples = to_float(mic, "mic"), to_float(far, "far")
+    channels = options.pop("far_channels", far_samples.shape[1])
+    if not isinstance(far, np.ndarray) and channels > 1 and len(far_samples) % channels == 0:
+        far_samples = far_samples.reshape(-1, channels)  # bytes are interleaved
+    if far_samples.shape[1] != channels:
+        raise ValueError(
+            f"far has {far_samples.shape[1]} channel(s), but far_channels is {channels}"
+        )
+    run = Run(ArraySource(mic_samples, sample_rate), ArraySource(far_samples, sample_rate), options)
+    if not causal:
+        run.look_ahead()
+    out = np.empty(mic_samples.shape, np.float32)
+    done = 0
+    for _, _, piece in run.pieces():
+        out[done : done + len(piece)] = piece
+        done += len(piece)
+    for warning in run.stats.warnings:
+        logging.getLogger("aec").warning(warning)
+    return cast(Audio, like(out, mic))
+
+
+class Run:
+    """One recording on its way through a canceller, in constant memory."""
+
+    def __init__(
+        self,
+        mic: Source,
+        far: Source,
+        options: dict[str, Any],
+        progress: Progress = lambda label, done, total: None,
+    ) -> None:
+        self.canceller = EchoCanceller(mic.sample_rate, far_channels=far.channels, **options)
+        self.alignment = Alignment()
+        self._mic, self._far, self._options, self._progress = mic, far, options, progress
+
+    @property
+    def stats(self) -> Stats:
+        """The canceller's, with a swap that is too far apart for it to see."""
+        stats = self.canceller.stats
+        if self.alignment.swapped and not any("swapped" in text for text in stats.warnings):
+            return replace(stats, warnings=(_SWAPPED,))
+        return stats
+
+    def look_ahead(self) -> None:
+        """Find the offset, and learn the echo path that the recording starts with."""
+        default_ms = inspect.signature(EchoCanceller).parameters["max_delay_ms"].default
+        self.alignment = find_alignment(
+            self._mic,
+            self._far,
+            self._options.get("max_delay_ms", default_ms),
+            lambda seconds: self._show("Finding the echo", seconds),
+        )
+        if self.alignment.echo_start_s is not None:
+            self._warm_up(self.alignment.echo_start_s)
+
+    def pieces(self, per_second: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Cancel from the start, and yield mic, far and output, aligned, as (frames, channels)."""
+        for index, piece in enumerate(self._stream(self.canceller, per_second)):
+            self._show("Cancelling", index / per_second)
+            yield piece
+
+    def _warm_up(self, echo_start_s: float) -> None:
+        for _ in itertools.islice(
+            self._stream(self.canceller, 1), round(echo_start_s + _WARM_UP_S)
+        ):
+            pass
+        self.canceller.rewind()
+
+    def _stream(
+        self, canceller: EchoCanceller, per_second: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        rate = self._mic.sample_rate
+        mic = Cursor(self._mic.blocks(), self._mic.channels)
+        far = Cursor(self._far.blocks(rate), self._far.channels, self.alignment.offset)
+
+        def read(frames: int) -> tuple[np.ndarray, np.ndarray]:
+            return (piece := mic.read(frames)), far.read_padded(len(piece))
+
+        def process(inputs: tuple[np.ndarray, np.ndarray], frames: int) -> np.ndarray:
+            # Past the end of the mic, silence flushes out what the canceller still holds.
+            return canceller.process(padded(inputs[0], frames), padded(inputs[1], frames))
+
+        # The inputs run `latency` ahead of the output, and are held here until it comes.
+        mic_held, far_held = inputs = read(canceller.latency)
+        process(inputs, canceller.latency)
+        for index in itertools.count():
+            frames = (index + 1) * rate // per_second - index * rate // per_second
+            inputs = read(frames)
+            mic_held = np.concatenate([mic_held, inputs[0]])
+            far_held = np.concatenate([far_held, inputs[1]])
+            frames = min(frames, len(mic_held))
+            if not frames:
+                return
+            yield mic_held[:frames], far_held[:frames], process(inputs, frames)
+            mic_held, far_held = mic_held[frames:], far_held[frames:]
+
+    def _show(self, label: str, seconds: float) -> None:
+        frames = self._mic.frames
+        self._progress(label, seconds, frames and frames / self._mic.sample_rate)

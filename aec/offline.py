@@ -13,6 +13,8 @@ from aec.audio import like, to_float
 from aec.canceller import EchoCanceller
 from aec.io.offset import Alignment, find_alignment
 from aec.io.source import ArraySource, Cursor, Source, padded
+from aec.limits import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+from aec.settings import checked_number
 from aec.stats import Stats
 
 Audio = TypeVar("Audio", np.ndarray, bytes)
@@ -46,15 +48,24 @@ def cancel(
     """
     if not isinstance(causal, bool | np.bool_):
         raise TypeError(f"causal must be True or False, not {causal!r}")
-    mic_samples, far_samples = to_float(mic, "mic"), to_float(far, "far")
-    channels = options.pop("far_channels", far_samples.shape[1])
-    if not isinstance(far, np.ndarray) and channels > 1 and len(far_samples) % channels == 0:
-        far_samples = far_samples.reshape(-1, channels)  # bytes are interleaved
-    if far_samples.shape[1] != channels:
-        raise ValueError(
-            f"far has {far_samples.shape[1]} channel(s), but far_channels is {channels}"
-        )
-    run = Run(ArraySource(mic_samples, sample_rate), ArraySource(far_samples, sample_rate), options)
+    stated = checked_number(
+        options.get("far_channels", 1), "far_channels", int, 1, MAX_FAR_CHANNELS
+    )
+    mic_samples, far_samples = to_float(mic, "mic"), to_float(far, "far", stated)
+    channels = far_samples.shape[1]
+    if options.pop("far_channels", channels) != channels:
+        raise ValueError(f"far has {channels} channel(s), but far_channels is {stated}")
+    for name, samples, limit in (
+        ("mic", mic_samples, MAX_MIC_CHANNELS),
+        ("far", far_samples, MAX_FAR_CHANNELS),
+    ):
+        if samples.shape[1] > limit:
+            raise ValueError(
+                f"{name} must be (samples, channels) with at most {limit} channels, "
+                f"not {samples.shape}"
+            )
+    rate = checked_number(sample_rate, "sample_rate", int, MIN_SAMPLE_RATE, MAX_SAMPLE_RATE)
+    run = Run(ArraySource(mic_samples, rate), ArraySource(far_samples, rate), options)
     if not causal:
         run.look_ahead()
     out = np.empty(mic_samples.shape, np.float32)

@@ -1,7 +1,7 @@
 """Options that several commands share."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +81,7 @@ def canceller_options(command: Command) -> Command:
         options = {name: value for name, value in values.items() if value is not None}
         return command(options=options, **arguments)
 
-    return _apply(list(_CANCELLER_OPTIONS.values()), gather)
+    return _apply(_CANCELLER_OPTIONS.values(), gather)
 
 
 def channel_options(command: Command) -> Command:
@@ -99,8 +99,8 @@ def channel_options(command: Command) -> Command:
     return _apply(options, command)
 
 
-def _apply(options: list[Callable[[Command], Command]], command: Command) -> Command:
-    for option in reversed(options):
+def _apply(options: Iterable[Any], command: Command) -> Command:
+    for option in reversed(list(options)):
         command = option(command)
     return command
 

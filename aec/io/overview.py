@@ -32,9 +32,9 @@ class Overview:
     def add(self, mic: np.ndarray, far: np.ndarray, out: np.ndarray, row: Row) -> None:
         """Take one channel of each signal for the 100 ms of `row`."""
         self.duration_s = row.time_s
-        slices = np.zeros((_SIGNALS, _COLUMNS_PER_ROW * len(self._window)), np.float32)
-        slices[:, : len(mic)] = np.stack([far, mic, out])[:, : slices.shape[1]]
-        slices = slices.reshape(_SIGNALS, _COLUMNS_PER_ROW, -1).swapaxes(0, 1)
+        signals = np.zeros((_SIGNALS, _COLUMNS_PER_ROW * len(self._window)), np.float32)
+        signals[:, : len(mic)] = np.stack([far, mic, out])[:, : signals.shape[1]]
+        slices = signals.reshape(_SIGNALS, _COLUMNS_PER_ROW, -1).swapaxes(0, 1)
         peaks = np.abs(slices).max(axis=2)
         power = np.square(np.abs(np.fft.rfft(slices * self._window)), dtype=np.float64)
         figures = np.array([row.erle_db, row.nmsd_db, row.near_end_active], float)

@@ -20,7 +20,7 @@ MAX_FILE_CHANNELS = 256
 _BLOCK_FRAMES = 1 << 14
 _UNKNOWN_FRAMES = 1 << 62  # libsndfile gives the largest integer where a header has no length
 _SHORTFALL_S = 0.1  # an MP3's stated length is only good to a few of its frames
-_CUT_SHORT_IN_LOG = re.compile(r"(SSND|Data Size) *: \d+ \(should be|lacks an end-of-stream")
+_CUT_SHORT_IN_LOG = re.compile(r"(SSND|Data Size|riff) *: \d+ \(should be|lacks an end-of-stream")
 
 
 class AudioFile:

@@ -12,7 +12,7 @@ from aec.io import writer
 from aec.io.atomic import check_destinations, replacing
 from aec.io.reader import AudioFile
 from aec.io.source import Cursor
-from tests.signals import RATE, ratio_db, speech
+from tests.signals import RATE, noise, ratio_db, speech
 
 VOICE = speech(4, dbfs=-22)
 
@@ -58,6 +58,16 @@ def test_a_truncated_file_is_read_as_far_as_it_goes(tmp_path, suffix):
     assert 0.35 < len(part) / len(whole) < 0.55
     np.testing.assert_allclose(part, whole[: len(part)], atol=1e-6)
     assert "cut short" in file.warnings[0]
+
+
+def test_an_mp3_without_a_length_tag_is_read_to_its_end(tmp_path):
+    path, fading = tmp_path / "a.mp3", np.r_[noise(1), np.zeros(20 * RATE)]
+    soundfile.write(path, fading, RATE)
+    content = path.read_bytes()
+    path.write_bytes(content[content.index(content[:2], 4) :] + b"TAG" + bytes(125))
+    file = AudioFile(path)
+    assert len(file.read()) >= len(fading)
+    assert file.warnings == []
 
 
 @pytest.mark.parametrize("size", [0, 2**32 - 1, 0x7FFFF000])

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+from aec.io.mp3 import mp3_start, piped
 from aec.io.source import resampled
 from aec.io.wav import wav_layout
 
@@ -20,7 +21,9 @@ MAX_FILE_CHANNELS = 256
 _BLOCK_FRAMES = 1 << 14
 _UNKNOWN_FRAMES = 1 << 62  # libsndfile gives the largest integer where a header has no length
 _SHORTFALL_S = 0.1  # an MP3's stated length is only good to a few of its frames
-_CUT_SHORT_IN_LOG = re.compile(r"(SSND|Data Size|riff) *: \d+ \(should be|lacks an end-of-stream")
+_CUT_SHORT_IN_LOG = re.compile(
+    r"(SSND|Data Size|riff) *: [1-9]\d* \(should be|lacks an end-of-stream"
+)
 
 
 class AudioFile:
@@ -146,7 +149,8 @@ class _ForwardOnly(soundfile.SoundFile):
 
 def _open(path: Path) -> soundfile.SoundFile:
     try:
-        return _ForwardOnly(native_name(path))
+        start = mp3_start(path)
+        return _ForwardOnly(native_name(path) if start is None else piped(path, start))
     except soundfile.LibsndfileError as error:
         with path.open("rb") as file:
             head = file.read(12)

@@ -11,6 +11,8 @@ from aec.limits import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
 Direction = Literal["input", "output"]
 
+# Latency costs a recording nothing, and a busy machine then drops no audio.
+DEFAULT_LATENCY_MS = 100
 _COMMON_RATES = (48_000, 44_100, 32_000, 16_000, 96_000, 88_200, 24_000, 22_050, 8_000)
 _STDERR_FD = 2
 
@@ -150,7 +152,7 @@ def native_messages_hidden() -> Iterator[None]:
     """Hide what PortAudio and ALSA print themselves; Python's standard error still shows."""
     with ExitStack() as stack:
         # Windows ties its console to the descriptor, and its drivers are quiet anyway.
-        if os.name == "posix" and sys.stderr is sys.__stderr__ is not None:
+        if os.name == "posix" and sys.stderr and sys.stderr is sys.__stderr__:
             sys.stderr.flush()
             shown = stack.enter_context(os.fdopen(os.dup(_STDERR_FD), "w", 1, errors="replace"))
             stack.enter_context(redirect_stderr(shown))

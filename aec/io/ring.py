@@ -14,18 +14,16 @@ class Ring:
     def __len__(self) -> int:
         return self._written - self._read
 
-    @property
-    def room(self) -> int:
-        return len(self._samples) - len(self)
-
-    def write(self, samples: np.ndarray) -> None:
-        """Add as much of `samples` (n, channels) as there is room for."""
-        samples = samples[: self.room]
+    def write(self, samples: np.ndarray) -> np.ndarray:
+        """Add as much of `samples` (n, channels) as there is room for, and return the rest."""
+        room = len(self._samples) - len(self)
+        samples, rest = samples[:room], samples[room:]
         start = self._written % len(self._samples)
         first = min(len(samples), len(self._samples) - start)
         self._samples[start : start + first] = samples[:first]
         self._samples[: len(samples) - first] = samples[first:]
         self._written += len(samples)
+        return rest
 
     def read(self, count: int) -> np.ndarray:
         """Remove and return `count` samples, with silence for those that are missing."""

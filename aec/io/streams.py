@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aec.io.devices import (
+    DEFAULT_LATENCY_MS,
     Device,
     Route,
     accepted_channels,
@@ -21,12 +22,10 @@ from aec.io.devices import (
 )
 from aec.io.ring import Ring
 
-# Latency costs a recording nothing, and a busy machine then drops no audio.
-DEFAULT_LATENCY_MS = 100
 _BLOCKS_PER_S = 100
 # The far end is read this far ahead, which rides out a slow disk.
 _AHEAD_S = 4
-# Some hosts report nothing when a device goes; the callbacks just stop. Bluetooth needs 2 s to wake.
+# On some hosts a lost device just stops calling back. Bluetooth can take 2 s to wake.
 _SILENT_DEVICE_S = 4.0
 _CLOSE_TIMEOUT_S = 2.0
 _LISTENING_LATENCY_S = 0.04
@@ -46,6 +45,7 @@ class Duplex:
     def __init__(self, route: Route, far_channels: int, latency_ms: float = DEFAULT_LATENCY_MS):
         self.route = route
         self.playing = Ring(_AHEAD_S * route.sample_rate, far_channels)
+        self.frames = 0
         self.dropouts = 0
         self.worst_callback_ms = 0.0
         self._latency_ms = latency_ms
@@ -69,11 +69,6 @@ class Duplex:
         ):
             yield
 
-    @property
-    def backlog(self) -> int:
-        """How many blocks are captured but not yet read."""
-        return self._captured.qsize()
-
     def read(self) -> Block:
         """Wait for the next block. A failure is raised only after all blocks before it."""
         try:
@@ -84,6 +79,12 @@ class Duplex:
             raise item
         return item
 
+    def unread(self) -> Iterator[Block]:
+        """The blocks that are left once the stream has closed."""
+        for _ in range(self._captured.qsize()):
+            if isinstance(item := self._captured.get(), Block):
+                yield item
+
     def _exchange(self, mic: np.ndarray, out: np.ndarray, count: int, _: Any, status: Any) -> None:
         started = perf_counter()
         try:
@@ -92,6 +93,7 @@ class Duplex:
             dropout = bool(status) and not self._flagged
             self._flagged = bool(status)
             self.dropouts += dropout
+            self.frames += count
             self._captured.put(Block(mic[:, :1].copy(), far, self._flagged))
         except Exception as error:
             out.fill(0)
@@ -186,15 +188,12 @@ def play_and_record(
     device_rate = duplex.route.sample_rate
     unplayed = soxr.resample(np.asarray(far, np.float32), sample_rate, device_rate)[:, None]
     missing, heard = len(unplayed) + device_rate // _BLOCKS_PER_S, []
-    with ExitStack() as stack:
+    unplayed = duplex.playing.write(unplayed)
+    with duplex.running():
         while missing > 0:
-            room = duplex.playing.room
-            duplex.playing.write(unplayed[:room])
-            unplayed = unplayed[room:]
-            if not heard:
-                stack.enter_context(duplex.running())
             heard.append(duplex.read().mic[:, 0])
             missing -= len(heard[-1])
+            unplayed = duplex.playing.write(unplayed)
     recorded = soxr.resample(np.concatenate(heard), device_rate, sample_rate)
     return recorded[: len(far)], duplex.dropouts
 

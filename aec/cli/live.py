@@ -1,0 +1,72 @@
+"""`aec live`: cancel the echo of a file played through the speaker, as the mic hears it."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aec import limits
+from aec.cli.options import PATH, canceller_options, json_option, log_option, plot_option
+from aec.io.devices import DEFAULT_LATENCY_MS
+
+
+def _check_duration(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not value > 0:  # a range check would let NaN through
+        raise click.BadParameter("give a number of seconds above 0")
+    return value
+
+
+@click.command("live")
+@click.option("--play", type=PATH, metavar="FILE", help="The far end; bundled speech by default.")
+@click.option(
+    "-o", "--output", type=PATH, metavar="OUT", help="The result; a new aec-live.wav by default."
+)
+@click.option(
+    "--duration",
+    "duration_s",
+    type=float,
+    metavar="S",
+    callback=_check_duration,
+    help="Run this long, repeating the far end; inf runs until stopped. By default, play it once.",
+)
+@click.option("--input-device", metavar="D", help="The microphone: an index or part of a name.")
+@click.option("--output-device", metavar="D", help="The speaker: an index or part of a name.")
+@click.option("--monitor-device", metavar="D", help="Headphones on which to hear the result live.")
+@click.option("--compare", is_flag=True, help="Afterwards, play the last 15 s before and after.")
+@click.option("--save-mic", type=PATH, metavar="WAV", help="Keep the raw mic, for `aec cancel`.")
+@click.option("--save-far", type=PATH, metavar="WAV", help="Keep the far end as it was played.")
+@log_option
+@plot_option
+@json_option
+@click.option(
+    "--rate",
+    type=click.IntRange(limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE),
+    metavar="HZ",
+    help="The sample rate to ask the devices for; the far end's by default.",
+)
+@click.option(
+    "--latency-ms",
+    type=click.IntRange(1, 400),
+    default=DEFAULT_LATENCY_MS,
+    metavar="MS",
+    help=f"Device buffering; {DEFAULT_LATENCY_MS} by default. More means fewer dropouts.",
+)
+@canceller_options
+def command(output: Path | None, **settings: Any) -> None:
+    """Cancel echo live, with a microphone and a speaker.
+
+    Plays the far end and records the microphone without it. Talk over it to hear the effect.
+    Space switches cancellation off and on; q or Ctrl-C stops and saves.
+    """
+    from aec.cli.live_session import Settings, run_session
+
+    run_session(Settings(output=output or _unused_name(), **settings))
+
+
+def _unused_name() -> Path:
+    """A recording cannot be made again, so the default name never replaces one."""
+    path, number = Path("aec-live.wav"), 1
+    while path.exists():
+        number += 1
+        path = Path(f"aec-live-{number}.wav")
+    return path

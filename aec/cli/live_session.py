@@ -1,0 +1,197 @@
+"""The work of `aec live`: open the devices, record the run, and report on it."""
+
+import signal
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aec import limits
+from aec.canceller import EchoCanceller
+from aec.cli.keys import key_presses
+from aec.cli.meters import showing_meters
+from aec.cli.terminal import announce_compiling, labelled, print_result, say
+from aec.io import sample
+from aec.io.atomic import check_destinations
+from aec.io.devices import Route, find_device, find_route, native_messages_hidden
+from aec.io.feedback import refuse_feedback
+from aec.io.live import RING_OUT_S, LiveRun, Signals
+from aec.io.log import ROWS_PER_S
+from aec.io.reader import AudioFile
+from aec.io.report import Report
+from aec.io.streams import Duplex, Listener, play
+from aec.io.writer import output_format, writing_audio
+
+_COMPARED_S = 15
+_WIDEBAND_RATE = 16_000  # a telephone-band far end is no reason to record the mic that badly
+_MONITOR_CUSHION_S = 0.06
+_ENDLESS_S = 1e9
+_STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The command's options."""
+
+    play: Path | None
+    output: Path
+    duration_s: float | None
+    input_device: str | None
+    output_device: str | None
+    monitor_device: str | None
+    compare: bool
+    save_mic: Path | None
+    save_far: Path | None
+    log: Path | None
+    plot: Path | None
+    as_json: bool
+    rate: int | None
+    latency_ms: int
+    options: dict[str, Any]
+
+
+def run_session(settings: Settings) -> None:
+    far = AudioFile(settings.play or sample.FAR)
+    recordings = (settings.output, settings.save_mic, settings.save_far)
+    check_destinations([*recordings, settings.log, settings.plot], [far.path])
+    for path in filter(None, recordings):
+        output_format(path, "PCM_16")
+    run = _prepare(settings, far)
+    rate = run.canceller.sample_rate
+    ending: deque[Signals] = deque(maxlen=_COMPARED_S * ROWS_PER_S if settings.compare else 0)
+
+    with _stopping_on_signals(run) as received:
+        with Report(rate, log=settings.log, plot=settings.plot) as report:
+            failure = _record(settings, far, run, report, ending)
+        report.draw(run.canceller.echo_path(), f"Live: {far.path.name}")
+
+    _summarise(settings, far, run)
+    if failure:
+        raise failure
+    if ending and received <= {signal.SIGINT}:
+        _compare(ending, run.duplex.route)
+
+
+def _prepare(settings: Settings, far: AudioFile) -> LiveRun:
+    """Choose the devices and warm the canceller, before any stream opens."""
+    mic = find_device(settings.input_device, "input")
+    speaker = find_device(settings.output_device, "output")
+    wanted_rate = settings.rate or min(max(far.sample_rate, _WIDEBAND_RATE), limits.MAX_SAMPLE_RATE)
+    far_channels = 2 if far.channels == 2 else 1
+    route = find_route(mic, speaker, wanted_rate, far_channels)
+    rate, far_channels = route.sample_rate, min(far_channels, route.speaker_channels)
+    if rate != wanted_rate:
+        say(f"The devices refuse {wanted_rate} Hz; using {rate} Hz.", err=True)
+
+    monitor = None
+    if settings.monitor_device is not None:
+        headphones = find_device(settings.monitor_device, "output")
+        if headphones == speaker:
+            raise ValueError(
+                f"the monitor device {headphones} is the speaker, so it would howl: "
+                "use headphones, or listen afterwards with --compare"
+            )
+        monitor = Listener(headphones, rate, _MONITOR_CUSHION_S)
+        refuse_feedback(mic, headphones, rate)
+
+    announce_compiling()
+    canceller = EchoCanceller(rate, far_channels=far_channels, **settings.options)
+    say(f"Playing {far.path.name} on {speaker} and recording {mic} at {rate} Hz.", err=True)
+    duplex = Duplex(route, far_channels, settings.latency_ms)
+    return LiveRun(duplex, canceller, far, settings.duration_s, monitor)
+
+
+def _record(
+    settings: Settings, far: AudioFile, run: LiveRun, report: Report, ending: deque[Signals]
+) -> Exception | None:
+    """Run to the end. A failure on the way is returned, not raised, so that the files are kept."""
+    rate = run.canceller.sample_rate
+    seconds = settings.duration_s or (far.frames or np.inf) / far.sample_rate + RING_OUT_S
+    frames = round(min(seconds, _ENDLESS_S) * rate)
+    # Float keeps the raw signals exact, so that a replay gives the same result.
+    files = {
+        "out": (settings.output, 1, "PCM_16"),
+        "mic": (settings.save_mic, 1, "FLOAT"),
+        "far": (settings.save_far, run.canceller.far_channels, "FLOAT"),
+    }
+    with ExitStack() as stack:
+        writers = {
+            name: stack.enter_context(
+                writing_audio(path, rate, channels, subtype=subtype, frames=frames)
+            )
+            for name, (path, channels, subtype) in files.items()
+            if path
+        }
+        try:
+            with (
+                native_messages_hidden(),
+                key_presses() as pressed,
+                showing_meters(run) as show,
+                closing(run.rows()) as rows,
+            ):
+                for signals in rows:
+                    for name, write in writers.items():
+                        write(getattr(signals, name))
+                    stats = run.canceller.stats
+                    report.add(*signals, stats)
+                    ending.append(signals)
+                    show(signals, stats)
+                    for key in pressed().lower():
+                        run.cancelling ^= key == " "
+                        run.stopping |= key == "q"
+        except Exception as error:
+            if not run.frames:
+                raise
+            return error
+    return None
+
+
+@contextmanager
+def _stopping_on_signals(run: LiveRun) -> Iterator[set[int]]:
+    """Make Ctrl-C and the like end the run in good order. Yields the signals received."""
+    received: set[int] = set()
+
+    def stop(number: int, _: object) -> None:
+        received.add(number)
+        run.stopping = True
+
+    with ExitStack() as stack:
+        for number in _STOP_SIGNALS:
+            if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                stack.callback(signal.signal, number, signal.signal(number, stop))
+        yield received
+
+
+def _summarise(settings: Settings, far: AudioFile, run: LiveRun) -> None:
+    stats, duplex, rate = run.canceller.stats, run.duplex, run.canceller.sample_rate
+    warnings = [*far.warnings, *stats.warnings]
+    if duplex.dropouts:
+        warnings.append("The devices dropped audio. Close other programs, or raise --latency-ms.")
+    written = (settings.output, settings.save_mic, settings.save_far, settings.log, settings.plot)
+    print_result(
+        replace(stats, warnings=tuple(warnings)),
+        as_json=settings.as_json,
+        lines=[
+            labelled("Recorded", f"{run.frames / rate:.1f} s at {rate} Hz"),
+            labelled("Dropouts", duplex.dropouts),
+            *(labelled("Wrote", path) for path in written if path),
+        ],
+        output=settings.output,
+        sample_rate=rate,
+        duration_s=run.frames / rate,
+        dropouts=duplex.dropouts,
+        worst_callback_ms=round(duplex.worst_callback_ms, 3),
+    )
+
+
+def _compare(ending: deque[Signals], route: Route) -> None:
+    """Play before and after. The mic is closed by now, so nothing can feed back."""
+    with suppress(KeyboardInterrupt):
+        for name, title in (("mic", "Before: the microphone"), ("out", "After: the result")):
+            say(title, err=True)
+            audio = np.concatenate([getattr(signals, name)[:, 0] for signals in ending])
+            play(audio, route.sample_rate, route.speaker)

@@ -1,0 +1,213 @@
+"""`aec live` and `aec devices` on simulated devices."""
+
+import json
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+import aec
+from aec.cli.main import main
+from aec.io.devices import find_device, find_route
+from aec.io.ring import Ring
+from aec.io.streams import play_and_record
+from tests.fake_portaudio import FakePortAudio, device
+from tests.signals import RATE, ratio_db, run, speech
+
+SAVING = ["--play", "far.wav", "-o", "out.wav", "--save-mic", "mic.wav", "--save-far", "ref.wav"]
+
+
+@pytest.fixture
+def audio(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    soundfile.write("far.wav", speech(3), RATE, "FLOAT")
+    monkeypatch.setitem(sys.modules, "sounddevice", fake := FakePortAudio())
+    yield fake
+    assert not fake.open
+
+
+@pytest.fixture
+def program(monkeypatch, capsys):
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["aec", *arguments])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code or 0, *capsys.readouterr()
+
+    return call
+
+
+def read(*names):
+    return [soundfile.read(f"{name}.wav", dtype="float32")[0] for name in names]
+
+
+def press(monkeypatch, keys):
+    """Press each key after its row of 100 ms."""
+    rows = iter(range(1, 10_000))
+    pressed = nullcontext(lambda: keys.get(next(rows), ""))
+    monkeypatch.setattr("aec.cli.live_session.key_presses", lambda: pressed)
+
+
+def test_a_run_plays_the_file_once_and_its_saved_signals_replay_exactly(audio, program):
+    audio.near = np.r_[np.zeros(3 * RATE), speech(0.9, seed=3)]
+    assert program("live", *SAVING, "--log", "log.csv", "--plot", "plot.png")[0] == 0
+    far, mic, ref, out = read("far", "mic", "ref", "out")
+    np.testing.assert_array_equal(np.trim_zeros(ref, "b"), np.trim_zeros(far, "b"))
+    assert len(mic) == len(ref) == len(out) >= 4 * RATE
+    np.testing.assert_allclose(out, run(aec.EchoCanceller(RATE), mic, ref), atol=2**-15)
+    assert ratio_db(mic, out, 2, 3) >= 30
+    assert Path("log.csv").read_text().startswith("time_s,erle_db")
+    assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_defaults_play_the_sample_and_replace_no_recording(audio, program):
+    Path("aec-live.wav").write_text("precious")
+    assert program("live", "--duration", "0.55")[0] == 0
+    assert Path("aec-live.wav").read_text() == "precious"
+    assert soundfile.info("aec-live-2.wav").duration == 0.55
+
+
+def test_a_duration_repeats_the_far_end(audio, program):
+    soundfile.write("far.wav", speech(0.5), RATE, "FLOAT")
+    program("live", *SAVING, "--duration", "1.5")
+    far, ref = read("far", "ref")
+    np.testing.assert_array_equal(ref, np.tile(far, 3))
+
+
+@pytest.mark.parametrize(("far_channels", "counts"), [(1, (2,)), (1, (6,)), (2, (1,)), (2, (2,))])
+def test_a_device_that_refuses_the_rate_or_the_channels(audio, program, far_channels, counts):
+    audio.devices = [device("Strict", *counts, *counts, rates=(44100,), counts=counts)]
+    soundfile.write("far.wav", np.tile(speech(3)[:, None], far_channels), RATE)
+    status, stdout, stderr = program("live", *SAVING, "--duration", "4", "--json")
+    assert (status, json.loads(stdout)["sample_rate"]) == (0, 44100)
+    assert "refuse 16000 Hz" in stderr
+    assert np.isfinite(audio.played[0]).all()
+    assert ratio_db(*read("mic", "out"), 3, rate=44100) >= 30
+
+
+def test_space_switches_cancellation_and_q_stops(audio, program, monkeypatch):
+    press(monkeypatch, {20: " ", 25: " ", 35: "q"})
+    assert program("live", *SAVING, "--duration", "inf")[0] == 0
+    mic, out = read("mic", "out")
+    assert ratio_db(mic, out - mic, 2.05, 2.5) > 50
+    assert ratio_db(mic, out, 2.55, 3.5) >= 30
+    assert len(mic) == len(audio.played[0]), "all that was captured should be saved"
+
+
+def test_a_dropout_is_counted_and_its_delay_jump_followed(audio, program):
+    def gap(stream, mic):
+        stream.status, stream.in_the_air = True, np.pad(stream.in_the_air, (437, 0))
+        return mic
+
+    audio.faults = {300: gap}
+    result = json.loads(program("live", *SAVING, "--duration", "6", "--json")[1])
+    assert result["dropouts"] == 1
+    assert "--latency-ms" in result["warnings"][-1]
+    assert result["delay_ms"] == pytest.approx(30 + 437 / 16, abs=1)
+    assert ratio_db(*read("mic", "out"), 5) >= 30
+
+
+def unplug(stream, mic):
+    stream.alive = False
+    return mic
+
+
+@pytest.mark.parametrize(
+    ("fault", "message", "blocks"),
+    [(unplug, "stopped responding", 106), (lambda *_: None, "callback failed: TypeError", 105)],
+)
+def test_a_failure_reaches_the_user_and_loses_nothing(audio, program, fault, message, blocks):
+    audio.faults = {105: fault}
+    status, _, stderr = program("live", *SAVING)
+    assert status == 1
+    assert message in stderr.splitlines()[-1]
+    assert [len(signal) for signal in read("mic", "out")] == [blocks * 160] * 2
+
+
+def test_a_device_that_will_not_open_harms_no_file(audio, program):
+    def busy(**_):
+        raise audio.PortAudioError("Device unavailable")
+
+    audio.Stream = busy
+    Path("out.wav").write_text("precious")
+    status, _, stderr = program("live", *SAVING)
+    assert status == 1
+    assert "Device unavailable" in stderr
+    assert Path("out.wav").read_text() == "precious"
+
+
+def test_the_monitor_plays_the_cleaned_signal(audio, program):
+    audio.near = np.r_[np.zeros(2 * RATE), speech(1, seed=3)]
+    assert program("live", *SAVING, "--monitor-device", "headset")[0] == 0
+    [out], monitored = read("out"), audio.played[-1][:, 0]
+    assert monitored.any()
+    assert np.isin(np.rint(monitored * 32768), np.rint(out * 32768)).mean() > 0.99
+
+
+def test_compare_plays_before_and_after_once_the_mic_is_closed(audio, program):
+    program("live", *SAVING, "--duration", "1", "--compare")
+    for played, recorded in zip(audio.played[1:], read("mic", "out"), strict=True):
+        np.testing.assert_allclose(played[:RATE, 0], recorded, atol=2**-15)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--monitor-device", "built"], "would howl"),
+        (["--input-device", "nothing"], "`aec devices`"),
+        (["--output-device", "7"], "`aec devices`"),
+        (["--duration", "nan"], "above 0"),
+        (["--play", "far.wav", "-o", "far.wav"], "same file"),
+        (["-o", "out.txt"], ".wav"),
+    ],
+)
+def test_a_mistake_gets_one_line_before_anything_plays(audio, program, arguments, message):
+    status, _, stderr = program("live", *arguments)
+    assert status and not audio.played
+    [line] = stderr.splitlines()
+    assert message in line
+
+
+@pytest.mark.parametrize("command", ["live", "devices"])
+def test_no_device_and_no_portaudio_name_their_remedy(audio, program, monkeypatch, command):
+    audio.devices = []
+    assert "connect a microphone" in program(command)[2]
+    Path("sounddevice.py").write_text("raise OSError('PortAudio library not found')")
+    monkeypatch.delitem(sys.modules, "sounddevice")
+    monkeypatch.syspath_prepend(Path.cwd())
+    status, _, stderr = program(command)
+    assert (status, stderr.count("\n")) == (1, 1)
+    assert "libportaudio2" in stderr
+
+
+def test_devices_are_listed_and_chosen_by_index_or_name(audio, program):
+    audio.devices += [device("USB [red]", inputs=0), device("USB Headset", host=1), device("USB")]
+    assert "USB [red]" in program("devices")[1]
+    assert [find_device(w, "output").index for w in (None, "3", "HEAD", "usb")] == [0, 3, 1, 4]
+    with pytest.raises(ValueError, match="several"):
+        find_device("us", "output")
+    with pytest.raises(ValueError, match="no input device"):
+        find_device("red", "input")
+    with pytest.raises(ValueError, match="one host API"):
+        find_route(find_device(0, "input"), find_device(3, "output"), RATE)
+
+
+@pytest.mark.parametrize("device_rate", [16000, 48000])
+def test_play_and_record_keeps_rate_length_and_scale(audio, device_rate):
+    audio.devices = [device("Only", rates=(device_rate,))]
+    far = speech(1)
+    mic, dropouts = play_and_record(far, RATE)
+    assert (len(mic), dropouts) == (len(far), 0)
+    assert ratio_db(far, 2 * mic[480:] - far[:-480]) > 15
+
+
+def test_the_ring_keeps_order_however_it_is_cut():
+    rng, ring, written, out = np.random.default_rng(0), Ring(17, 1), 0, []
+    for _ in range(300):
+        count = rng.integers(25)
+        written += count - len(ring.write(np.arange(written + 1, written + 1 + count)[:, None]))
+        out.extend(np.trim_zeros(ring.read(rng.integers(25))[:, 0]))
+    assert out == list(range(1, written + 1 - len(ring)))

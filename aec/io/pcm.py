@@ -1,0 +1,46 @@
+"""Cancelling between two byte streams of raw, interleaved PCM."""
+
+from typing import BinaryIO
+
+import numpy as np
+
+from aec.canceller import EchoCanceller
+
+_MAX_READ_BYTES = 1 << 16
+_FILE_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"FORM", b"fLaC", b"OggS")
+
+
+def cancel_pcm(
+    canceller: EchoCanceller, source: BinaryIO, sink: BinaryIO, sample_type: str, mic_channels: int
+) -> int:
+    """Clean frames of (mic..., far...) as they arrive. Returns the count of left-over bytes."""
+    wire = np.dtype(sample_type)
+    channels = mic_channels + canceller.far_channels
+    frame_bytes = channels * wire.itemsize
+    lead_in = canceller.latency
+
+    def clean(frames: np.ndarray) -> None:
+        nonlocal lead_in
+        frames = frames.astype(wire.newbyteorder("="), copy=False)
+        out = canceller.process(frames[:, :mic_channels], frames[:, mic_channels:])
+        sink.write(out[lead_in:].astype(wire, copy=False).tobytes())
+        sink.flush()
+        lead_in = max(0, lead_in - len(out))
+
+    data = source.read(len(_FILE_SIGNATURES[0]))
+    if data in _FILE_SIGNATURES:
+        raise ValueError(
+            "standard input is an audio file, not raw PCM: use `aec cancel`, "
+            "or pipe it through `ffmpeg -i FILE -f s16le -`"
+        )
+    # `read` would wait for a full buffer; `read1` returns what has come.
+    read = getattr(source, "read1", source.read)
+    while True:
+        more = read(_MAX_READ_BYTES)
+        data += more
+        whole = len(data) - len(data) % frame_bytes
+        clean(np.frombuffer(data[:whole], wire).reshape(-1, channels))
+        data = data[whole:]
+        if not more:
+            clean(np.zeros((canceller.latency, channels), wire))
+            return len(data)

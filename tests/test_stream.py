@@ -1,0 +1,81 @@
+import io
+import shutil
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+import soundfile
+
+import aec
+from aec.io.pcm import cancel_pcm
+from tests.doc_examples import example
+from tests.signals import RATE, echo, ratio_db, room, run, speech
+
+COMMAND = [sys.executable, "-m", "aec", "stream", "--rate", "16000"]
+FAR = speech(4)
+MIC = echo(FAR, room())
+FRAMES = np.round(np.c_[MIC, FAR] * 32768).astype("<i2")
+
+
+class Trickle(io.BytesIO):
+    """A pipe that splits samples."""
+
+    def read1(self, size):
+        return self.read(333)
+
+
+@pytest.mark.parametrize("count", [0, 1, 100, 8000])
+def test_output_is_aligned_and_as_long_as_the_input(count):
+    sink, frames = io.BytesIO(), FRAMES[:count]
+    left_over = cancel_pcm(
+        aec.EchoCanceller(RATE), Trickle(frames.tobytes() + b"x"), sink, "<i2", 1
+    )
+    assert left_over == 1
+    assert sink.getvalue() == run(aec.EchoCanceller(RATE), *frames.T).tobytes()
+
+
+def test_a_wav_file_is_refused():
+    with pytest.raises(ValueError, match="not raw PCM"):
+        cancel_pcm(aec.EchoCanceller(RATE), io.BytesIO(b"RIFF" * 20), io.BytesIO(), "<i2", 1)
+
+
+def test_floats_with_two_mics_and_two_speakers():
+    options = ["--format", "f32le", "--mic-channels", "2", "--far-channels", "2"]
+    frames = np.c_[MIC, -MIC, FAR, FAR].astype("<f4").tobytes()
+    done = subprocess.run(COMMAND + options, input=frames, capture_output=True, check=True)
+    out = np.frombuffer(done.stdout, "<f4").reshape(len(MIC), 2)
+    assert ratio_db(np.c_[MIC, MIC], out, 3) >= 25
+
+
+def test_each_frame_is_answered_at_once_and_a_closed_reader_ends_it_quietly():
+    latency = aec.EchoCanceller(RATE).latency
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    with subprocess.Popen(COMMAND, **pipes) as process:
+        watchdog = threading.Timer(120, process.kill)
+        watchdog.start()
+        process.stdin.write(FRAMES[:latency].tobytes())
+        answers = []
+        for frame in FRAMES[latency:][:1600].reshape(10, -1):
+            process.stdin.write(frame.tobytes())
+            process.stdin.flush()
+            answers.append(len(process.stdout.read(320)))
+        watchdog.cancel()
+        process.stdout.close()
+        process.stdin.close()
+        assert answers == [320] * 10
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
+@pytest.mark.parametrize("tool", ["sox", "ffmpeg"])
+def test_the_documented_pipes(tool, tmp_path):
+    if not (shutil.which(tool) and shutil.which("bash")):
+        pytest.skip(f"needs {tool} and bash")
+    soundfile.write(tmp_path / "mic.wav", MIC, RATE)
+    soundfile.write(tmp_path / "far.wav", FAR, RATE)
+    script = f'set -o pipefail; aec() {{ "$0" -m aec "$@"; }}; {example("live.md", f"{tool} -")}'
+    subprocess.run(["bash", "-c", script, sys.executable], cwd=tmp_path, input=b"", check=True)
+    clean = soundfile.read(tmp_path / "clean.wav")[0]
+    assert len(clean) == len(MIC)
+    assert ratio_db(MIC, clean, 3) >= 25

@@ -64,7 +64,7 @@ class FakePortAudio:
 
 class _Stream:
     def __init__(self, audio, inputs, outputs, audible, samplerate, callback, **settings):
-        self._audio, self._inputs, self._outputs = audio, inputs, outputs
+        self.audio, self._inputs, self._outputs = audio, inputs, outputs
         self._gain, self._count = 0.5 * audible, samplerate // 100
         self._callback, self._finished = callback, settings["finished_callback"]
         self._thread = threading.Thread(target=self._run)
@@ -72,13 +72,13 @@ class _Stream:
         self.in_the_air = np.zeros(3 * self._count, np.float32)
 
     def start(self):
-        self._audio.open.append(self)
+        self.audio.open.append(self)
         self._thread.start()
 
     def close(self):
         self.alive = False
         self._thread.join()
-        self._audio.open.remove(self)
+        self.audio.open.remove(self)
 
     def _run(self):
         played = []
@@ -87,17 +87,17 @@ class _Stream:
             signals = [self._hear(len(played)), out] if self._inputs else [out]
             try:
                 self._callback(*signals, self._count, None, self.status)
-            except self._audio.CallbackAbort:
+            except self.audio.CallbackAbort:
                 self.alive = False
             self.status = False
             played.append(out)
             self.in_the_air = np.r_[self.in_the_air[self._count :], self._gain * out.mean(axis=1)]
             time.sleep(0.001)
-        self._audio.played.append(np.concatenate(played or [np.zeros((0, 1))]))
+        self.audio.played.append(np.concatenate(played or [np.zeros((0, 1))]))
         self._finished()
 
     def _hear(self, number):
         mic = np.zeros((self._count, self._inputs), np.float32)
-        near = self._audio.near[number * self._count :][: self._count]
+        near = self.audio.near[number * self._count :][: self._count]
         mic[:, 0] = self.in_the_air[: self._count] + np.pad(near, (0, self._count - len(near)))
-        return self._audio.faults.get(number, lambda stream, mic: mic)(self, mic)
+        return self.audio.faults.get(number, lambda stream, mic: mic)(self, mic)

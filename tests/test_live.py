@@ -110,9 +110,22 @@ def test_a_dropout_is_counted_and_its_delay_jump_followed(audio, program):
     assert ratio_db(*read("mic", "out"), 5) >= 30
 
 
-def unplug(stream, mic):
+def end(stream, mic):
     stream.alive = False
     return mic
+
+
+def unplug(stream, mic):
+    stream.audio.devices[0]["rates"] = ()
+    return end(stream, mic)
+
+
+def test_a_stream_that_the_host_ends_is_opened_again(audio, program):
+    audio.faults = {105: end}
+    status, stdout, _ = program("live", *SAVING, "--duration", "1.5", "--json")
+    assert (status, json.loads(stdout)["dropouts"]) == (0, 1)
+    far, ref = read("far", "ref")
+    np.testing.assert_array_equal(ref, far[: round(1.5 * RATE)])
 
 
 @pytest.mark.parametrize(
@@ -145,6 +158,20 @@ def test_the_monitor_plays_the_cleaned_signal(audio, program):
     [out], monitored = read("out"), audio.played[-1][:, 0]
     assert monitored.any()
     assert np.isin(np.rint(monitored * 32768), np.rint(out * 32768)).mean() > 0.99
+
+
+@pytest.mark.parametrize("unplugged", [False, True])
+def test_a_monitor_that_ends_is_opened_again_or_reported(audio, program, unplugged):
+    def end_monitor(_, mic):
+        audio.open[0].alive = False
+        if unplugged:
+            audio.devices[1]["rates"] = ()
+        return mic
+
+    audio.faults = {200: end_monitor}
+    status, _, stderr = program("live", *SAVING, "--monitor-device", "headset")
+    assert (status, "USB Headset" in stderr) == (unplugged, unplugged)
+    assert soundfile.info("out.wav").duration >= (2 if unplugged else 4)
 
 
 def test_compare_plays_before_and_after_once_the_mic_is_closed(audio, program):

@@ -86,14 +86,16 @@ def finish(process):
     return process.returncode, stdout, stderr
 
 
+def largest_file_bytes():
+    try:
+        return max((file.stat().st_size for file in Path().iterdir()), default=0)
+    except FileNotFoundError:  # the check of a destination comes and goes
+        return 0
+
+
 def recording_for_a_second():
     process = start("live", *ROOM, "-o", "out.wav", "--save-mic", "mic.wav", "--duration", "60")
-    wait_for(
-        lambda: (
-            process.poll() is not None
-            or any(file.stat().st_size > 4.5 * RATE for file in Path().glob(".*.wav"))
-        )
-    )
+    wait_for(lambda: process.poll() is not None or largest_file_bytes() > 4.5 * RATE)
     return process
 
 

@@ -76,8 +76,8 @@ class LiveRun:
                     self._accept(self.duplex.read())
                     self._top_up()
                     yield from self._whole_rows()
-                    if self._monitor and self._monitor.failure:
-                        raise self._monitor.failure
+                    if self._monitor:
+                        self._monitor.check()
         except OSError as error:
             failure = error
         for block in self.duplex.unread():

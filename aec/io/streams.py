@@ -28,7 +28,10 @@ _AHEAD_S = 4
 # On some hosts a lost device just stops calling back. Bluetooth can take 2 s to wake.
 _SILENT_DEVICE_S = 4.0
 _CLOSE_TIMEOUT_S = 2.0
+# On PulseAudio, PortAudio now and then ends a healthy stream as it starts or after an underrun.
+_MAX_OPENINGS = 4
 _LISTENING_LATENCY_S = 0.04
+_VANISHED = "stopped responding: reconnect it, or choose another from `aec devices`"
 
 
 class Block(NamedTuple):
@@ -49,35 +52,34 @@ class Duplex:
         self.dropouts = 0
         self.worst_callback_ms = 0.0
         self._latency_ms = latency_ms
-        self._captured: SimpleQueue[Block | Exception] = SimpleQueue()
+        # None says that the host has ended the stream.
+        self._captured: SimpleQueue[Block | OSError | None] = SimpleQueue()
+        self._stream = ExitStack()
         # Hosts raise flags while their buffers first fill, which is no dropout.
         self._flagged = True
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        route = self.route
-        with _running(
-            portaudio().Stream,
-            f"input {route.mic} with output {route.speaker}",
-            device=(route.mic.index, route.speaker.index),
-            channels=(route.mic_channels, route.speaker_channels),
-            samplerate=route.sample_rate,
-            blocksize=route.sample_rate // _BLOCKS_PER_S,
-            latency=self._latency_ms / 1000,
-            callback=self._exchange,
-            finished_callback=lambda: self._captured.put(self._vanished()),
-        ):
+        with self._stream:
+            self._open()
             yield
 
     def read(self) -> Block:
         """Wait for the next block. A failure is raised only after all blocks before it."""
-        try:
-            item = self._captured.get(timeout=_SILENT_DEVICE_S)
-        except Empty:
-            raise self._vanished() from None
-        if isinstance(item, Exception):
-            raise item
-        return item
+        for attempt in range(_MAX_OPENINGS):
+            try:
+                if attempt:
+                    self._stream.close()
+                    self.dropouts += self.frames > 0 and attempt == 1
+                    self._open()
+                item = self._captured.get(timeout=_SILENT_DEVICE_S)
+            except (Empty, OSError):
+                break
+            if isinstance(item, OSError):
+                raise item
+            if item:
+                return item._replace(after_dropout=True) if attempt else item
+        raise OSError(f"input {self.route.mic} or output {self.route.speaker} {_VANISHED}")
 
     def unread(self) -> Iterator[Block]:
         """The blocks that are left once the stream has closed."""
@@ -101,11 +103,20 @@ class Duplex:
             raise portaudio().CallbackAbort from error
         self.worst_callback_ms = max(self.worst_callback_ms, 1000 * (perf_counter() - started))
 
-    def _vanished(self) -> OSError:
-        return OSError(
-            f"input {self.route.mic} or output {self.route.speaker} stopped responding: "
-            "reconnect it, or choose another from `aec devices`"
+    def _open(self) -> None:
+        route, self._flagged = self.route, True
+        stream = _running(
+            portaudio().Stream,
+            f"input {route.mic} with output {route.speaker}",
+            device=(route.mic.index, route.speaker.index),
+            channels=(route.mic_channels, route.speaker_channels),
+            samplerate=route.sample_rate,
+            blocksize=route.sample_rate // _BLOCKS_PER_S,
+            latency=self._latency_ms / 1000,
+            callback=self._exchange,
+            finished_callback=lambda: self._captured.put(None),
         )
+        self._stream.enter_context(stream)
 
 
 class Listener:
@@ -125,11 +136,31 @@ class Listener:
         # so the lag stays bounded.
         self.playing = Ring(4 * self._cushion, 1)
         self._flowing = False
-        self.failure: OSError | None = None
+        self._stream = ExitStack()
+        self._ended = False
+        self._openings = 0  # since audio last flowed
+        self._failure: Exception | None = None
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        with _running(
+        with self._stream:
+            self._open()
+            yield
+
+    def check(self) -> None:
+        """Call now and then. Raises a failure, and opens a stream that the host has ended again."""
+        if self._failure:
+            raise OSError(f"the audio callback failed: {self._failure!r}")
+        if self._ended:
+            if self._openings >= _MAX_OPENINGS:
+                raise OSError(f"output {self._device} {_VANISHED}")
+            self._stream.close()
+            self._open()
+
+    def _open(self) -> None:
+        self._ended = False
+        self._openings += 1
+        stream = _running(
             portaudio().OutputStream,
             f"output {self._device}",
             device=self._device.index,
@@ -137,9 +168,9 @@ class Listener:
             samplerate=self._sample_rate,
             latency=_LISTENING_LATENCY_S,
             callback=self._fill,
-            finished_callback=lambda: self._fail("stopped responding"),
-        ):
-            yield
+            finished_callback=lambda: setattr(self, "_ended", True),
+        )
+        self._stream.enter_context(stream)
 
     def _fill(self, out: np.ndarray, count: int, *_: Any) -> None:
         out.fill(0)
@@ -147,12 +178,10 @@ class Listener:
             self._flowing = len(self.playing) >= (1 if self._flowing else self._cushion)
             if self._flowing:
                 _spread(self.playing.read(count), out)
+                self._openings = 0
         except Exception as error:
-            self._fail(f"failed: {error!r}")
+            self._failure = error
             raise portaudio().CallbackAbort from error
-
-    def _fail(self, cause: str) -> None:
-        self.failure = self.failure or OSError(f"output {self._device} {cause}")
 
 
 def play(samples: np.ndarray, sample_rate: int, device: Device) -> None:
@@ -164,8 +193,7 @@ def play(samples: np.ndarray, sample_rate: int, device: Device) -> None:
     with listener.running():
         deadline = perf_counter() + seconds + _SILENT_DEVICE_S
         while len(listener.playing) and perf_counter() < deadline:
-            if listener.failure:
-                raise listener.failure
+            listener.check()
             sleep(1 / _BLOCKS_PER_S)
 
 

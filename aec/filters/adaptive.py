@@ -4,7 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aec.filters.arguments import positive, vector, whole
-from aec.filters.recursion import NO_PROBE, Rule, State, adapt
+from aec.filters.recursion import GROUP, NO_PROBE, Rule, State, adapt, take_v_as_weights, weights_of
+
+_PIECE = 8192  # samples whose copies stay in the cache; Ctrl-C is heard between pieces
 
 
 class AdaptiveFilter:
@@ -13,7 +15,7 @@ class AdaptiveFilter:
     def __init__(self, taps: int, rule: Rule) -> None:
         self._rule = rule
         self.mu = rule.mu
-        self._history = np.zeros(whole("taps", taps))
+        self._history = np.zeros(whole("taps", taps) + GROUP)
         self._state = State.zero(taps)
 
     @property
@@ -28,18 +30,15 @@ class AdaptiveFilter:
     @property
     def weights(self) -> np.ndarray:
         """A copy of the weights; weights[k] multiplies x[n - k]. Assign to start from a guess."""
-        # One more sample, on a copy, applies the held-back update with the kernel's own rounding.
-        state = State(*(part.copy() for part in self._state))
-        adapt(self._rule, state, np.append(self._history, 0), np.zeros(1), np.zeros(1), NO_PROBE)
-        return state.weights[::-1].copy()
+        return weights_of(self._state, self._history)[::-1].copy()
 
     @weights.setter
     def weights(self, values: ArrayLike) -> None:
         weights = vector("weights", values)
-        if len(weights) != len(self._history):
-            raise ValueError(f"weights must have {len(self._history)} taps, not {len(weights)}")
-        self._state.weights[:] = weights[::-1]
-        self._state.held[:] = 1.0, 0.0
+        if len(weights) != len(self._state.v):
+            raise ValueError(f"weights must have {len(self._state.v)} taps, not {len(weights)}")
+        self._state.v[:] = weights[::-1]
+        take_v_as_weights(self._state)
 
     def update(self, x: ArrayLike, d: ArrayLike) -> np.ndarray:
         """Adapt to input `x` and desired output `d`, and return the a-priori errors.
@@ -49,8 +48,10 @@ class AdaptiveFilter:
         x, d = vector("x", x), vector("d", d)
         if len(x) != len(d):
             raise ValueError(f"x and d must have the same length, not {len(x)} and {len(d)}")
-        inputs = np.concatenate((self._history, x))
         errors = np.empty(len(d))
-        adapt(self._rule, self._state, inputs, d, errors, NO_PROBE)
-        self._history[:] = inputs[len(x) :]
+        for start in range(0, len(d), _PIECE):
+            piece = slice(start, start + _PIECE)
+            inputs = np.concatenate((self._history, x[piece], np.zeros(GROUP)))
+            adapt(self._rule, self._state, inputs, d[piece].copy(), errors[piece], NO_PROBE)
+            self._history[:] = inputs[-GROUP - len(self._history) : -GROUP]
         return errors

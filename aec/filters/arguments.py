@@ -27,7 +27,7 @@ def whole(name: str, value: int, least: int = 1) -> int:
 
 
 def vector(name: str, values: ArrayLike) -> np.ndarray:
-    """A float64 copy of `values`, if they are finite real numbers along one axis."""
+    """`values` as float64, if they are finite real numbers along one axis."""
     array = np.atleast_1d(values)
     if array.dtype.kind not in "fiu":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
@@ -35,4 +35,4 @@ def vector(name: str, values: ArrayLike) -> np.ndarray:
         raise ValueError(f"{name} must have one dimension, not shape {array.shape}")
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
-    return array.astype(np.float64)
+    return array.astype(np.float64, copy=False)

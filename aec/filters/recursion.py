@@ -3,8 +3,10 @@
     plain:  w ← w + μ φ(e) x
     total:  w ← w + μ φ(t) (x + t w/n)/n,   n² = ε + ‖w‖²,   t = e/n
 
-Both are w ← growth·w + gain·x. Each update is held back and applied in the same pass over the
-weights that filters the next sample, so the weights cross the cache once per sample.
+Both are w ← growth·w + gain·x. Doing that at each sample would spend the time on loading and
+storing weights, so w is kept as factor·(v + Σ held·x), with the updates of a group of four
+samples held back. One pass over v applies a group and filters the next. What the held updates add
+to an output, and to ‖w‖², follows from sliding products of the input. Only rounding differs.
 """
 
 import math
@@ -22,8 +24,15 @@ from aec.filters.score import tacldm_score
 from aec.kernels.jit import kernel
 
 ARCTANGENT, LINEAR, NORMALISED, LOGISTIC, CORRENTROPY, GATED = range(6)
+GROUP = 4
+Four = tuple[float, float, float, float]
+_NONE = (0.0, 0.0, 0.0, 0.0)
 _NLMS_REGULARISER = 1e-6
 _CACHE_LINE_BYTES = 64
+# The carried sums are recomputed before their rounding errors matter: at this interval, and when
+# samples leave the delay line with this many times the energy of those that stay.
+_REFRESH_SAMPLES = 32 * GROUP
+_REFRESH_RATIO = 1000.0
 
 
 class Rule(NamedTuple):
@@ -40,16 +49,19 @@ class Rule(NamedTuple):
 class State(NamedTuple):
     """A filter between two samples."""
 
-    weights: np.ndarray  # oldest tap first, without the held-back update
-    held: np.ndarray  # that update's growth and gain
+    v: np.ndarray  # oldest tap first
+    held: np.ndarray  # the gains of the last four samples, oldest first; 0 once applied
+    products: np.ndarray  # [k]: the delay line times itself k samples ago
+    carried: np.ndarray  # factor, ‖w‖², and samples since the last refresh
     gate: np.ndarray
 
     @classmethod
     def zero(cls, taps: int) -> "State":
         # Vector stores that straddle cache lines cost twice as much.
         room = np.zeros(taps + _CACHE_LINE_BYTES // 8)
-        start = -room.ctypes.data % _CACHE_LINE_BYTES // 8
-        return cls(room[start : start + taps], np.array([1.0, 0.0]), np.zeros(GATE_STATE_SIZE))
+        v = room[-room.ctypes.data % _CACHE_LINE_BYTES // 8 :][:taps]
+        carried = np.array([1.0, 0.0, 0.0])
+        return cls(v, np.zeros(GROUP), np.zeros(GROUP), carried, np.zeros(GATE_STATE_SIZE))
 
 
 class Probe(NamedTuple):
@@ -68,20 +80,37 @@ NO_PROBE = Probe(np.zeros((0, 0)), np.zeros(0, np.int64), 0, np.zeros(0))
 def adapt(
     rule: Rule, state: State, x: np.ndarray, d: np.ndarray, errors: np.ndarray, probe: Probe
 ) -> None:
-    """Adapt over `d`. `x` starts with as many earlier samples as there are taps."""
-    w, growth, gain = state.weights, state.held[0], state.held[1]
-    is_total = rule.epsilon > 0.0
-    point = 0
+    """Adapt over `d`. `x` has taps + GROUP samples before those of `d`, and GROUP zeros after."""
+    v, taps, is_total, point = state.v, len(state.v), rule.epsilon > 0.0, 0
+    # Tuples stay in registers.
+    held, products, outputs = _four(state.held), _four(state.products), _NONE
+    factor, norm_squared, age = state.carried[0], state.carried[1], int(state.carried[2])
     for n in range(len(d)):
-        before, now = x[n:], x[n + 1 :]
-        y = norm_squared = 0.0
-        for k in range(len(w)):
-            weight = growth * w[k] + gain * before[k]
-            w[k] = weight
-            y += weight * now[k]
-            norm_squared += weight * weight
+        recent = x[n + 1 :]  # recent[GROUP : GROUP + taps] is the delay line
+        place = age % GROUP
+        if age == 0:
+            _apply_and_filter(v, held, recent, recent)
+            for k in range(taps):
+                v[k] *= factor
+            held, factor, norm_squared = _NONE, 1.0, _dot(v, v)
+        if place == 0 or n == 0:  # a call may start inside a group, whose inputs are new
+            gains, held = (_NONE, held) if place else (held, _NONE)
+            outputs = _apply_and_filter(v, gains, recent, recent[GROUP - place :])
+            for _ in range(place):
+                outputs = _shifted(outputs, 0.0)
+        products, is_inexact = _slid(products, recent, taps)
+        if is_inexact or age == 0:
+            products = _products(recent, taps)
+        age = (age + 1) % _REFRESH_SAMPLES
+        if point < len(probe.total) and n == point * probe.stride:
+            path = probe.paths[probe.path_index[point]]
+            probe.total[point] += _deviation(v, factor, held, recent, path)
+            point += 1
+
+        y = outputs[0] + held[1] * products[3] + held[2] * products[2] + held[3] * products[1]
+        y *= factor
         errors[n] = error = d[n] - y
-        scale = 1.0 / math.sqrt(rule.epsilon + norm_squared) if is_total else 1.0
+        scale = 1.0 / math.sqrt(rule.epsilon + abs(norm_squared)) if is_total else 1.0
         z = error * scale
 
         if rule.score == ARCTANGENT:
@@ -93,17 +122,21 @@ def adapt(
         elif rule.score == GATED:
             score = z if passes_gate(error, state.gate) else 0.0
         elif rule.score == NORMALISED:
-            score = z / (_NLMS_REGULARISER + _energy(now[: len(w)]))
+            score = z / (_NLMS_REGULARISER + products[0])
         else:
             score = z
-        gain = rule.mu * scale * score
-        # A rejected outlier can be so large that z overflowed, and 0·∞ is not 0.
-        growth = 1.0 + gain * z * scale if is_total and score != 0.0 else 1.0
 
-        if point < len(probe.total) and n == point * probe.stride:
-            probe.total[point] += _distance_squared(w, probe.paths[probe.path_index[point]])
-            point += 1
-    state.held[0], state.held[1] = growth, gain
+        gain = rule.mu * scale * score
+        if is_total and score != 0.0:  # a rejected outlier may have overflowed, and 0·∞ is not 0
+            growth = 1.0 + gain * z * scale
+            norm_squared = growth * (growth * norm_squared + 2.0 * gain * y)
+            norm_squared += gain * gain * products[0]
+            factor *= growth
+            gain /= factor
+        held, outputs = _shifted(held, gain), _shifted(outputs, 0.0)
+    for k in range(GROUP):
+        state.held[k], state.products[k] = held[k], products[k]
+    state.carried[0], state.carried[1], state.carried[2] = factor, norm_squared, age
 
 
 @kernel
@@ -112,23 +145,83 @@ def adapt_runs(
 ) -> None:
     """`adapt` from zero weights over each row of `x` and `d`."""
     for run in range(len(d)):
-        state.weights[:] = 0.0
-        state.held[:] = 0.0
+        state.v[:] = 0.0
         state.gate[:] = 0.0
+        take_v_as_weights(state)
         adapt(rule, state, x[run], d[run], errors, probe)
 
 
 @kernel
-def _energy(x: np.ndarray) -> float:
+def take_v_as_weights(state: State) -> None:
+    """Drop the factor and the held updates, and have the sums recomputed."""
+    state.held[:] = 0.0
+    state.carried[0], state.carried[2] = 1.0, 0.0
+
+
+def weights_of(state: State, history: np.ndarray) -> np.ndarray:
+    """w, oldest tap first, given the last taps + GROUP inputs."""
+    v, recent = state.v.copy(), history[1:]
+    _apply_and_filter(v, _four(state.held), recent, recent)
+    return state.carried[0] * v
+
+
+@kernel
+def _apply_and_filter(v: np.ndarray, gains: Four, past: np.ndarray, x: np.ndarray) -> Four:
+    """Add four successive delay lines from `past` to v; return v times four from `x`."""
+    g0, g1, g2, g3 = gains
+    y0 = y1 = y2 = y3 = 0.0
+    for k in range(len(v)):
+        weight = v[k] + g0 * past[k] + g1 * past[k + 1] + g2 * past[k + 2] + g3 * past[k + 3]
+        v[k] = weight
+        y0 += weight * x[k]
+        y1 += weight * x[k + 1]
+        y2 += weight * x[k + 2]
+        y3 += weight * x[k + 3]
+    return y0, y1, y2, y3
+
+
+@kernel
+def _slid(products: Four, recent: np.ndarray, taps: int) -> tuple[Four, bool]:
+    """The products one sample on, and whether that lost digits."""
+    new, old = _four(recent[taps:]), _four(recent)
+    slid = (
+        products[0] + new[3] * new[3] - old[3] * old[3],
+        products[1] + new[3] * new[2] - old[3] * old[2],
+        products[2] + new[3] * new[1] - old[3] * old[1],
+        products[3] + new[3] * new[0] - old[3] * old[0],
+    )
+    leaving = old[0] ** 2 + old[1] ** 2 + old[2] ** 2 + old[3] ** 2
+    return slid, not leaving <= _REFRESH_RATIO * slid[0]
+
+
+@kernel
+def _products(recent: np.ndarray, taps: int) -> Four:
+    line = recent[GROUP : GROUP + taps]
+    return _dot(line, line), _dot(line, recent[3:]), _dot(line, recent[2:]), _dot(line, recent[1:])
+
+
+@kernel
+def _deviation(v: np.ndarray, factor: float, held: Four, x: np.ndarray, path: np.ndarray) -> float:
+    _, g1, g2, g3 = held  # a full group has been applied
     total = 0.0
-    for k in range(len(x)):
-        total += x[k] * x[k]
+    for k in range(len(v)):
+        total += (factor * (v[k] + g1 * x[k + 1] + g2 * x[k + 2] + g3 * x[k + 3]) - path[k]) ** 2
     return total
 
 
 @kernel
-def _distance_squared(a: np.ndarray, b: np.ndarray) -> float:
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for k in range(len(a)):
-        total += (a[k] - b[k]) ** 2
+        total += a[k] * b[k]
     return total
+
+
+@kernel
+def _four(values: np.ndarray) -> Four:
+    return values[0], values[1], values[2], values[3]
+
+
+@kernel
+def _shifted(values: Four, newest: float) -> Four:
+    return values[1], values[2], values[3], newest

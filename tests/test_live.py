@@ -15,7 +15,7 @@ from aec.io.devices import find_device, find_route
 from aec.io.ring import Ring
 from aec.io.streams import play_and_record
 from tests.fake_portaudio import FakePortAudio, device
-from tests.signals import RATE, ratio_db, run, speech
+from tests.signals import RATE, noise, ratio_db, run, speech
 
 SAVING = ["--play", "far.wav", "-o", "out.wav", "--save-mic", "mic.wav", "--save-far", "ref.wav"]
 
@@ -23,7 +23,7 @@ SAVING = ["--play", "far.wav", "-o", "out.wav", "--save-mic", "mic.wav", "--save
 @pytest.fixture
 def audio(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    soundfile.write("far.wav", speech(3), RATE, "FLOAT")
+    soundfile.write("far.wav", noise(3), RATE, "FLOAT")
     monkeypatch.setitem(sys.modules, "sounddevice", fake := FakePortAudio())
     yield fake
     assert not fake.open
@@ -80,7 +80,7 @@ def test_a_duration_repeats_the_far_end(audio, program):
 @pytest.mark.parametrize(("far_channels", "counts"), [(1, (2,)), (1, (6,)), (2, (1,)), (2, (2,))])
 def test_a_device_that_refuses_the_rate_or_the_channels(audio, program, far_channels, counts):
     audio.devices = [device("Strict", *counts, *counts, rates=(44100,), counts=counts)]
-    soundfile.write("far.wav", np.tile(speech(3)[:, None], far_channels), RATE)
+    soundfile.write("far.wav", np.tile(noise(3)[:, None], far_channels), RATE)
     status, stdout, stderr = program("live", *SAVING, "--duration", "4", "--json")
     assert (status, json.loads(stdout)["sample_rate"]) == (0, 44100)
     assert "refuse 16000 Hz" in stderr

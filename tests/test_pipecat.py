@@ -148,7 +148,7 @@ def test_the_documented_agent_hears_the_user_and_not_itself(monkeypatch):
     assert ratio_db(user, out[14 * RATE : 16 * RATE] - user) >= 10
 
 
-@pytest.mark.parametrize("deaf_s", [(0, 1.5), (3, 3.3)])
+@pytest.mark.parametrize("deaf_s", [(0, 1.5), (0, 0.04), (3, 3.3), (3, 3.04)])
 def test_a_mic_that_starts_late_or_loses_frames(deaf_s):
     transport = cancelling_room()
     transport.deaf_s = deaf_s

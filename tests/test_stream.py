@@ -11,10 +11,10 @@ import soundfile
 import aec
 from aec.io.pcm import cancel_pcm
 from tests.doc_examples import example
-from tests.signals import RATE, echo, ratio_db, room, run, speech
+from tests.signals import RATE, echo, noise, ratio_db, room, run
 
 COMMAND = [sys.executable, "-m", "aec", "stream", "--rate", "16000"]
-FAR = speech(4)
+FAR = noise(4)
 MIC = echo(FAR, room())
 FRAMES = np.round(np.c_[MIC, FAR] * 32768).astype("<i2")
 

@@ -1,12 +1,14 @@
 """The reference as applications have it: pushed in bursts, interrupted, stalled and damaged."""
 
 import threading
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import soxr
 
 import aec
+from tests.doc_examples import example
 from tests.signals import RATE, at_level, echo, noise, ratio_db, room, speech
 
 TTS_RATE = 24000
@@ -23,7 +25,7 @@ def microphone(played, delay_ms=60):
     return echo(played, room(delay_ms)) + noise(len(played) / RATE, -75, seed=9)
 
 
-def converse(seconds, utterances, interruption_s=None):
+def converse(seconds, utterances, interruption_s=None, stall_s=(0, 0)):
     """Push each (start_s, length_s) utterance whole. Returns the mic and the aligned output."""
     played, pushes = np.zeros(seconds * RATE, np.float32), {}
     for seed, (start_s, length_s) in enumerate(utterances):
@@ -31,14 +33,18 @@ def converse(seconds, utterances, interruption_s=None):
         if interruption_s and start_s < interruption_s < start_s + length_s:
             heard = heard[: round((interruption_s - start_s) * RATE)]
         played[start_s * RATE :][: len(heard)] = heard
-    mic, canceller, out = microphone(played), aec.EchoCanceller(RATE), []
+    agent = {"player": Mock()}
+    exec(example("voice-agents.md", "def on_speech"), agent)
+    mic, out, done = microphone(played), [], 0
     for start in range(0, len(mic), FRAME):
         if start in pushes:
-            canceller.feed_far(pushes[start], sample_rate=TTS_RATE)
+            agent["on_speech"](pushes[start])
         if interruption_s and start == interruption_s * RATE:
-            canceller.clear_far()
-        out.append(canceller.process(mic[start : start + FRAME]))
-    return mic, np.concatenate(out)[canceller.latency :]
+            agent["on_interruption"]()
+        if not stall_s[0] <= start / RATE < stall_s[1]:
+            out.append(agent["on_mic"](mic[done : start + FRAME]))
+            done = start + FRAME
+    return mic, np.concatenate(out)[agent["canceller"].latency :]
 
 
 def test_bursts_with_gaps_and_an_interruption():
@@ -67,6 +73,13 @@ def test_a_consumer_that_stalls_for_2_s_and_then_drains():
     out = np.concatenate(out)[canceller.latency :]
     assert ratio_db(mic, out, 8, 10) >= 30
     assert ratio_db(mic, out, 12, 13.9) >= 30
+
+
+@pytest.mark.parametrize("stall_s", [(13.2, 15.2), (14.5, 16.5)])
+def test_a_stall_that_hides_the_start_of_an_utterance(stall_s):
+    """That utterance is queued too early, by up to the whole stall. The next must not suffer."""
+    mic, out = converse(23, [(start_s, 3) for start_s in range(0, 25, 5)], stall_s=stall_s)
+    assert ratio_db(mic, out, 20, 23) >= 30
 
 
 @pytest.mark.parametrize("seed", range(3))

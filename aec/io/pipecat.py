@@ -5,6 +5,7 @@ both as it will be played and before it is written, so it is never later than it
 keeps the output running between utterances, so that all of them have the same delay.
 """
 
+import asyncio
 import math
 from collections.abc import Mapping
 from typing import TypeVar
@@ -31,8 +32,15 @@ _WINDOW_S = 0.5
 _STEADY_S = 0.1
 # A queue that never falls below this is longer than the transport's jitter calls for.
 _MAX_STANDING_S = 0.06
+# Even a little may put the reference behind its echo. It stays only while the echo is known to
+# come this much later.
+_SAFE_DELAY_MS = 5
+_NEGLIGIBLE_S = 0.005
 # With no client connected, a transport mixes as fast as it can and plays none of it.
 _MAX_BACKLOG_S = 60
+# With a mixer, a write is always under way. Cancelling the local transport closes its stream
+# without waiting for that write, which crashes PortAudio.
+_LAST_WRITE_S = 0.15
 
 
 def with_echo_cancellation(params: Params, canceller: EchoCanceller) -> Params:
@@ -87,7 +95,7 @@ class _Reference:
         self._window_s += seconds
         if self._window_s >= _WINDOW_S:
             steady = abs(self._lowest_s - self._previous_lowest_s) < _STEADY_S
-            if steady and self._lowest_s > _MAX_STANDING_S:
+            if steady and self._lowest_s > self._allowance_s():
                 self.clear()
             self._previous_lowest_s, self._lowest_s, self._window_s = self._lowest_s, math.inf, 0
         return out
@@ -96,6 +104,11 @@ class _Reference:
         self.canceller.clear_far()
         self.canceller.expect_delay_jump()
         self._queued_s = 0
+
+    def _allowance_s(self) -> float:
+        stats = self.canceller.stats
+        safe = stats.converged and (stats.delay_ms or 0) >= _SAFE_DELAY_MS
+        return _MAX_STANDING_S if safe else _NEGLIGIBLE_S
 
 
 class _Filter(BaseAudioFilter):
@@ -138,6 +151,7 @@ class _Tap(BaseAudioMixer):
     async def stop(self) -> None:
         if self._before:
             await self._before.stop()
+        await asyncio.sleep(_LAST_WRITE_S)
 
     async def process_frame(self, frame: MixerControlFrame) -> None:
         if self._before:

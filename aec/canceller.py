@@ -1,0 +1,198 @@
+"""The streaming echo canceller."""
+
+import os
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aec import limits, saved
+from aec.audio import Audio, like, to_float
+from aec.channel import Channel
+from aec.io.atomic import replacing
+from aec.learned import Learned, learned_by, teach
+from aec.settings import Settings
+from aec.stages.far_queue import FarQueue
+from aec.stats import Stats
+
+
+class EchoCanceller:
+    """Removes the echo of what a loudspeaker plays (`far`) from a microphone (`mic`).
+
+    Audio is float32 or float64 at full scale ±1, int16, or bytes of int16; channels are the last
+    axis. One thread may call `feed_far` and `clear_far` while another does everything else.
+
+    Args:
+        sample_rate: Of `mic`, and of `far` unless `feed_far` is told otherwise: 8000 to 96000 Hz.
+        tail_ms: How long the echo rings after its first arrival.
+        max_delay_ms: The longest delay from `far` to its echo that is searched for.
+        engine: "block" adapts once a frame, in the frequency domain. "sample" is the paper's
+            update at every sample; it costs more, and has no latency with `suppress=False`.
+        suppress: Also remove the echo that the filter leaves.
+        strength: Of that suppression: 0 is gentle, for speech recognition; 1 is aggressive.
+        far_channels: Loudspeaker channels in `far`.
+        gamma: Width of the TACLDM score, in usual sizes of the error. Much larger errors are
+            taken for impulses and ignored; a very large value turns that off.
+        epsilon: For a noisy reference, such as an analogue loopback: the power of the mic's
+            noise over that of the reference's. It makes `echo_path()` unbiased.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        tail_ms: float = 256,
+        max_delay_ms: float = 1000,
+        engine: str = "block",
+        suppress: bool = True,
+        strength: float = 0.5,
+        far_channels: int = 1,
+        gamma: float = 3.0,
+        epsilon: float | None = None,
+    ) -> None:
+        options = (tail_ms, max_delay_ms, engine, suppress, strength, far_channels, gamma, epsilon)
+        self._start(Settings(sample_rate, *options), [])
+
+    def _start(self, settings: Settings, microphones: list[Learned]) -> None:
+        self._settings = settings
+        self._queue = FarQueue(settings.sample_rate, settings.far_channels)
+        self._restart(microphones)
+
+    def _restart(self, microphones: list[Learned]) -> None:
+        channels = [Channel(self._settings) for _ in range(len(microphones) or 1)]
+        for channel, learned in zip(channels, microphones, strict=False):
+            teach(channel.chain, learned)
+        self._channels = channels
+        self._mic_count_fixed = len(channels) > 1
+
+    @property
+    def sample_rate(self) -> int:
+        return self._settings.sample_rate
+
+    @property
+    def far_channels(self) -> int:
+        return self._settings.far_channels
+
+    @property
+    def latency(self) -> int:
+        """In samples, and constant: `out[n]` belongs to `mic[n - latency]`."""
+        return self._settings.latency
+
+    @property
+    def stats(self) -> Stats:
+        """The figures and warnings of this moment, for the first microphone."""
+        return self._channels[0].stats()
+
+    def process(self, mic: Audio, far: Audio | None = None) -> Any:
+        """Clean a chunk of any length. The result has the type and shape of `mic`.
+
+        `far` is what was played meanwhile, as long as `mic`; without it, the queue of `feed_far`
+        supplies it. Each channel of `mic` is cleaned; the first call fixes how many there are.
+        """
+        channels = self._channels
+        mic_samples = to_float(mic, "mic", len(channels))
+        count, mic_count = mic_samples.shape
+        if mic_count != len(channels):
+            channels = self._channels_for(mic_samples)
+        if far is None:
+            far_samples = self._queue.take(count)
+        else:
+            far_samples = self._far_samples(far)
+            if len(far_samples) != count:
+                raise ValueError(
+                    f"far must be as long as mic ({count} samples), not {len(far_samples)}; "
+                    "if they arrive separately, use feed_far"
+                )
+        if count:
+            self._channels, self._mic_count_fixed = channels, True
+        if mic_count == 1:
+            return like(channels[0].process(mic_samples, far_samples), mic)
+        outs = [c.process(mic_samples[:, i : i + 1], far_samples) for i, c in enumerate(channels)]
+        return like(np.hstack(outs), mic)
+
+    def _channels_for(self, mic: NDArray[np.float32]) -> list[Channel]:
+        count = mic.shape[1]
+        if self._mic_count_fixed:
+            raise ValueError(
+                f"mic must have {len(self._channels)} channel(s) as before, not {count}; "
+                "call reset() to change that"
+            )
+        if count > limits.MAX_MIC_CHANNELS:
+            raise ValueError(
+                f"mic must have at most {limits.MAX_MIC_CHANNELS} channels, on its last axis, "
+                f"but its shape is {mic.shape}"
+            )
+        return self._channels + [Channel(self._settings) for _ in range(count - 1)]
+
+    def _far_samples(self, far: Audio) -> NDArray[np.float32]:
+        expected = self._settings.far_channels
+        samples = to_float(far, "far", expected)
+        if samples.shape[1] != expected:
+            raise ValueError(
+                f"far must have {expected} channel(s) on its last axis, as far_channels says, "
+                f"but its shape is {samples.shape}"
+            )
+        return samples
+
+    def feed_far(self, far: Audio, sample_rate: int | None = None) -> None:
+        """Queue audio that is about to be played, in bursts of any size and at any rate."""
+        rate = self.sample_rate if sample_rate is None else sample_rate
+        self._queue.feed(self._far_samples(far), rate)
+
+    def clear_far(self) -> None:
+        """Drop what is still queued, because playback was interrupted."""
+        self._queue.clear()
+
+    def expect_delay_jump(self) -> None:
+        """Say that audio was lost or inserted on one side. Recovery is quicker for knowing."""
+        for channel in self._channels:
+            channel.expect_delay_jump()
+
+    def echo_path(self) -> NDArray[np.float32]:
+        """The first microphone's path, delay included: echo ≈ convolve(far, taps).
+
+        The shape is (taps,), or (taps, far_channels) for several loudspeakers.
+        """
+        taps = self._channels[0].echo_path()
+        return taps[:, 0] if self.far_channels == 1 else taps
+
+    def reset(self) -> None:
+        """Forget everything but the options."""
+        self._queue.clear()
+        self._restart([])
+
+    def rewind(self) -> None:
+        """Go back to the stream's first sample, keeping what was learned: for a second pass."""
+        self._queue.clear()
+        self._restart([channel.learned_at_start() for channel in self._channels])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the options and what has been learned, for a warm start. No audio is stored."""
+        with replacing(path) as temporary:
+            temporary.write_bytes(self._encode())
+
+    def _encode(self) -> bytes:
+        return saved.encode(self._settings, [learned_by(c.chain) for c in self._channels])
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """A canceller that starts with the options and the echo path in a file from `save`."""
+        canceller = cls.__new__(cls)
+        canceller._start(*saved.decode(Path(path).read_bytes(), os.fspath(path)))
+        return canceller
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "saved": self._encode(),
+            "snapshots": [channel.snapshot() for channel in self._channels],
+            "queue": self._queue,
+            "mic_count_fixed": self._mic_count_fixed,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Carries on to the sample. A pickle from another release gives a warm start instead."""
+        self._start(*saved.decode(state["saved"], "the pickle"))
+        self._queue, self._mic_count_fixed = state["queue"], state["mic_count_fixed"]
+        for channel, snapshot in zip(self._channels, state["snapshots"], strict=True):
+            channel.resume(snapshot)

@@ -1,0 +1,35 @@
+"""First-order pre-emphasis. On both signals it leaves the path alone and evens out the spectrum."""
+
+import numpy as np
+
+from aec.kernels.jit import routine
+from aec.kernels.state import Array
+
+# At 16 kHz; other rates keep the same corner frequency.
+_POLE = 0.9
+_NEGLIGIBLE_LEVEL = 1e-10
+
+
+def emphasis_pole(sample_rate: int) -> float:
+    return _POLE ** (16000 / sample_rate)
+
+
+@routine
+def emphasise(samples: Array, pole: float, previous: float, out: Array) -> float:
+    """Returns the `previous` of the next call."""
+    factor = np.float32(pole)
+    out[0] = samples[0] - factor * np.float32(previous)
+    later, rest = samples[1:], out[1:]
+    for i in range(later.size):
+        rest[i] = later[i] - factor * samples[i]
+    return samples[-1]
+
+
+@routine
+def deemphasise(samples: Array, pole: float, previous: float) -> float:
+    """Undo `emphasise` in place. Returns the `previous` of the next call."""
+    factor, value = np.float32(pole), np.float32(previous)
+    for i in range(samples.size):
+        value = samples[i] + factor * value
+        samples[i] = value
+    return value if abs(value) > _NEGLIGIBLE_LEVEL else 0.0

@@ -1,0 +1,161 @@
+"""The sample engine: the paper's update at every sample, so the output has no latency.
+
+Table I is changed in three ways. The step is divided by the far end's power and the error is
+judged against its usual size, so level does not matter. Late taps step less than early ones. And
+once a frame the step is set to the share of the error that is still echo, which the block engine
+running alongside can tell; in double talk that share is near zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aec.filters.emphasis import emphasis_pole
+from aec.filters.robust import Robust, belief, make_robust, measure_scale
+from aec.kernels.jit import routine
+from aec.kernels.maths import TINY_POWER, copy, dot
+from aec.kernels.state import Array, Scalars, scalars, table, zeros
+from aec.kernels.vector import LANES, flat, load, splat, store, total
+from aec.settings import Settings
+
+_MAX_STEP = 0.8
+_STEP_DECAY_DB = 0.6  # per partition
+_STEP_FLOOR = 0.02
+# The error's power is followed up at once and down slowly, which errs towards a small step.
+_POWER_RATE = 0.3
+# The block engine's uncertainty overstates what is left; only this share of it counts.
+_PREDICTED_SHARE = 0.1
+# The far end's power is taken as at least this share of its usual one, so pauses teach little.
+_PAUSE_SHARE = 0.01
+_USUAL_POWER_RATE = 0.005
+_NEGLIGIBLE_LEVEL = 1e-10
+
+
+class SampleEngine(NamedTuple):
+    weights: Array  # (channel, tap): the oldest tap first
+    far: Array  # (channel, sample): a tail of history, then this frame; pre-emphasised
+    profile: Array  # (partition,): relative steps, in the order of `weights`
+    previous_far: Array  # (channel,)
+    errors: Array
+    echo: Array  # the result: the frame so far
+    robust: Robust
+    pole: float
+    epsilon: float  # 0 for a clean reference
+    scalars: Scalars
+
+
+def make_sample_engine(settings: Settings) -> SampleEngine:
+    """For the block engine this has no taps, which lets both share one compiled chain."""
+    partitions = settings.partitions if settings.engine == "sample" else 0
+    channels, frame = settings.far_channels, settings.frame
+    return SampleEngine(
+        zeros(channels, partitions * frame),
+        zeros(channels, (partitions + 1) * frame),
+        table(10 ** (-_STEP_DECAY_DB / 10 * np.arange(partitions)[::-1]) + _STEP_FLOOR),
+        zeros(channels),
+        zeros(frame),
+        zeros(frame),
+        make_robust(settings.gamma),
+        # The total-least-squares term needs the reference noise to stay white.
+        0.0 if settings.epsilon else emphasis_pole(settings.sample_rate),
+        settings.epsilon or 0.0,
+        scalars(
+            previous_mic=0.0,
+            previous_echo=0.0,
+            step=0.0,
+            far_energy=0.0,  # under the profile
+            usual_energy=0.0,
+            weight_norm=0.0,
+            error_power=0.0,
+            residual_power=0.0,
+        ),
+    )
+
+
+@routine
+def run_samples(
+    engine: SampleEngine, mic: Array, trust: Array, far: Array, start: int, stop: int
+) -> None:
+    """Estimate the echo in samples `start` to `stop` of the frame, learning from each."""
+    now = engine.scalars[0]
+    channels, taps = engine.weights.shape
+    steps_per_unit = np.float32(engine.robust.scalars[0].steps_per_unit)
+    for i in range(start, stop):
+        echo = 0.0
+        for channel in range(channels):
+            newest = far[channel, i] - engine.pole * engine.previous_far[channel]
+            engine.previous_far[channel] = far[channel, i]
+            engine.far[channel, taps + i] = newest
+            now.far_energy += newest * newest
+            echo += _long_dot(engine.weights[channel], engine.far[channel, i + 1 :])
+        error = np.float32(mic[i] - engine.pole * now.previous_mic - echo)
+        now.previous_mic = mic[i]
+        now.previous_echo = echo + engine.pole * now.previous_echo
+        engine.errors[i], engine.echo[i] = error, now.previous_echo
+        score = error * trust[i] * belief(engine.robust.weights, steps_per_unit, error)
+        along_far = now.step * score / (now.far_energy + TINY_POWER)
+        if along_far != 0.0:
+            along_weights = along_far * error / (engine.epsilon + now.weight_norm + TINY_POWER)
+            _update(engine, i, along_far, along_weights if engine.epsilon > 0.0 else 0.0)
+
+
+@routine
+def _long_dot(a: Array, b: Array) -> float:
+    """`dot` with two sums, so that one addition need not wait for the last."""
+    first = second = splat(0.0)
+    half = a.size // (2 * LANES) * LANES
+    for i in range(0, half, LANES):
+        first += load(a, i) * load(b, i)
+        second += load(a, half + i) * load(b, half + i)
+    return total(first + second) + dot(a[2 * half :], b[2 * half :])
+
+
+@routine
+def _update(engine: SampleEngine, sample: int, along_far: float, along_weights: float) -> None:
+    """w ← w + c·x + (c·t/n)·w, the last line of Table I."""
+    frame = engine.errors.size
+    for channel in range(len(engine.weights)):
+        weights, far = engine.weights[channel], engine.far[channel, sample + 1 :]
+        for p in range(len(engine.profile)):
+            gain, growth = splat(along_far * engine.profile[p]), along_weights * engine.profile[p]
+            for i in range(p * frame, (p + 1) * frame, LANES):
+                w = load(weights, i)
+                store(weights, i, w + (load(far, i) * gain + w * growth))
+
+
+@routine
+def steer_samples(engine: SampleEngine, mic: Array, block_echo: Array, block_share: float) -> None:
+    """End a frame, and set the step for the next.
+
+    `block_share` is the part of its own error that the block engine takes for echo.
+    """
+    now = engine.scalars[0]
+    frame = mic.size
+    measure_scale(engine.robust, engine.errors)
+    errors = gaps = splat(0.0)
+    for i in range(0, frame, LANES):
+        echo = load(engine.echo, i)
+        error, gap = load(mic, i) - echo, load(block_echo, i) - echo
+        errors += error * error
+        gaps += gap * gap
+    error_power = total(errors) + TINY_POWER
+    residual_power = total(gaps) + _PREDICTED_SHARE * block_share * error_power
+    now.error_power += _POWER_RATE * (error_power - now.error_power)
+    now.residual_power += _POWER_RATE * (residual_power + TINY_POWER - now.residual_power)
+    now.step = _MAX_STEP * min(now.residual_power / max(now.error_power, error_power), 1.0)
+
+    energy = 0.0
+    for channel in range(len(engine.far)):
+        far = engine.far[channel]
+        copy(far[frame:], far)
+        for p in range(len(engine.profile)):
+            part = far[p * frame : (p + 1) * frame]
+            energy += engine.profile[p] * dot(part, part)
+    if energy > _PAUSE_SHARE * now.usual_energy:
+        now.usual_energy += _USUAL_POWER_RATE * (energy - now.usual_energy)
+    now.far_energy = energy + _PAUSE_SHARE * now.usual_energy
+    if energy == 0.0 or dot(mic, mic) < TINY_POWER:
+        now.step = 0.0
+    now.weight_norm = dot(flat(engine.weights), flat(engine.weights))
+    if abs(now.previous_echo) < _NEGLIGIBLE_LEVEL:
+        now.previous_echo = 0.0

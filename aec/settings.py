@@ -1,0 +1,92 @@
+"""The canceller's options, checked once, and the sizes that follow from them."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from aec import limits
+
+ENGINES = ("block", "sample")
+
+# The strongest tap is placed this far into the filter, to leave room for earlier, weaker sound.
+LEAD_MS = 12.0
+
+_FRAMES_PER_S = 100
+_FRAME_MULTIPLE = 16  # kernels work on whole vectors
+_GAMMA_RANGE = (0.1, 1e9)
+_EPSILON_RANGE = (1e-9, 1e9)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `EchoCanceller` for what each option means."""
+
+    sample_rate: int
+    tail_ms: float
+    max_delay_ms: float
+    engine: str
+    suppress: bool
+    strength: float
+    far_channels: int
+    gamma: float
+    epsilon: float | None
+
+    def __post_init__(self) -> None:
+        self._check("sample_rate", int, limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE)
+        self._check("tail_ms", float, limits.MIN_TAIL_MS, limits.MAX_TAIL_MS)
+        self._check("max_delay_ms", float, 0, limits.MAX_DELAY_MS)
+        self._check("strength", float, 0, 1)
+        self._check("far_channels", int, 1, limits.MAX_FAR_CHANNELS)
+        self._check("gamma", float, *_GAMMA_RANGE)
+        if self.epsilon is not None:
+            self._check("epsilon", float, *_EPSILON_RANGE)
+        if not isinstance(self.engine, str) or self.engine not in ENGINES:
+            raise ValueError(f"engine must be 'block' or 'sample', not {self.engine!r}")
+        if not isinstance(self.suppress, bool | np.bool_):
+            raise TypeError(f"suppress must be True or False, not {self.suppress!r}")
+        object.__setattr__(self, "suppress", bool(self.suppress))
+
+    def _check(self, name: str, kind: type, low: float, high: float) -> None:
+        object.__setattr__(self, name, checked_number(getattr(self, name), name, kind, low, high))
+
+    @property
+    def frame(self) -> int:
+        """Samples per frame, which is also bins per spectrum: 10 ms or a little less."""
+        return self.sample_rate // _FRAMES_PER_S // _FRAME_MULTIPLE * _FRAME_MULTIPLE
+
+    @property
+    def partitions(self) -> int:
+        """The filter's length in frames."""
+        return self.frames_in(self.tail_ms + LEAD_MS)
+
+    @property
+    def latency(self) -> int:
+        """A frame must fill before it is filtered; the suppressor's windows overlap by another."""
+        if self.suppress:
+            return 2 * self.frame - 1
+        return 0 if self.engine == "sample" else self.frame - 1
+
+    @property
+    def bin_hz(self) -> float:
+        return self.sample_rate / (2 * self.frame)
+
+    def samples_in(self, duration_ms: float) -> int:
+        return round(duration_ms * self.sample_rate / 1000)
+
+    def frames_in(self, duration_ms: float) -> int:
+        return math.ceil(self.samples_in(duration_ms) / self.frame)
+
+
+def checked_number(value: Any, name: str, kind: type, low: float, high: float) -> Any:
+    """`value` as a plain `kind` (int or float), or an error that names it and its range."""
+    noun = "a whole number" if kind is int else "a number"
+    wanted = f"{name} must be {noun} from {low:g} to {high:g}, not {value!r}"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(wanted)
+    number: Any = value
+    if not low <= number <= high or (kind is int and number != int(number)):
+        raise ValueError(wanted)
+    return kind(number)

@@ -1,0 +1,125 @@
+"""Applies the network's gains, and fills what they remove with noise like the room's own."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aec.kernels.jit import routine
+from aec.kernels.maths import TINY_POWER, exp2, log2
+from aec.kernels.state import Array, Scalars, scalars, table, zeros
+from aec.kernels.vector import (
+    LANES,
+    load,
+    load_complex,
+    make_complex,
+    maximum,
+    minimum,
+    power,
+    sqrt,
+    store,
+)
+from aec.settings import Settings
+from aec.stages.features import BAND_EDGES_HZ, BANDS
+
+# Gains are raised to a power, which `strength` moves geometrically from the first to the second.
+_GENTLEST_EXPONENT, _HARSHEST_EXPONENT = 0.5, 3.0
+# A sigmoid never reaches 1; this lets a sure "no echo" leave the signal untouched.
+_HEADROOM = 1.02
+# Above the network's range, the gain is the mean of this many of its highest bands.
+_CARRIED_BANDS = 6
+_SMOOTHING_RATE = 0.1
+_FLOOR_RISE = 1.006  # 2.6 dB a second
+_DEEPEST_FLOOR = 1e-4
+# The lowest smoothed power of a steady noise lies about this far under its mean.
+_FLOOR_TO_MEAN = 2.0
+_ROOM_RATE = 0.05
+# Synthesis halves the power of random spectra, so 2 would match the room exactly.
+_COMFORT_POWER = 1.0
+_NOISE_TABLE = 8191
+
+
+class Suppressor(NamedTuple):
+    band_gains: Array  # (band + 1,): the last is for all above the network's range
+    lower_bands: np.ndarray  # (bin,): gains are interpolated between band centres
+    upper_shares: Array  # (bin,)
+    gains: Array  # (bin,)
+    smoothed: Array  # (bin,): power of the error
+    floor: Array
+    room: Array  # (bin,): power of the room's noise
+    white_noise: Array
+    exponent: float
+    scalars: Scalars
+
+
+def make_suppressor(settings: Settings) -> Suppressor:
+    centres_hz = np.r_[(BAND_EDGES_HZ[:-1] + BAND_EDGES_HZ[1:]) / 2, BAND_EDGES_HZ[-1] + 200]
+    bins_hz = (np.arange(settings.frame) + 0.5) * settings.bin_hz
+    places = np.interp(bins_hz, centres_hz, np.arange(BANDS + 1))
+    lower_bands = np.minimum(places.astype(np.uint32), BANDS - 1)
+    noise = np.random.default_rng(0).standard_normal(_NOISE_TABLE + settings.frame)
+    return Suppressor(
+        zeros(BANDS + 1),
+        lower_bands,
+        table(places - lower_bands),
+        zeros(settings.frame),
+        zeros(settings.frame),
+        table(np.full(settings.frame, np.inf)),
+        zeros(settings.frame),
+        table(noise * np.sqrt(_COMFORT_POWER / 2)),
+        _GENTLEST_EXPONENT * (_HARSHEST_EXPONENT / _GENTLEST_EXPONENT) ** settings.strength,
+        scalars(seed=1, frames=0),
+    )
+
+
+@routine
+def _spread_gains(suppressor: Suppressor, gains: Array) -> None:
+    bands = suppressor.band_gains
+    for band in range(0, BANDS, LANES):
+        gain = minimum(load(gains, band) * _HEADROOM, 1.0)
+        store(bands, band, minimum(exp2(log2(gain + 1e-9) * suppressor.exponent), 1.0))
+    carried = 0.0
+    for band in range(BANDS - _CARRIED_BANDS, BANDS):
+        carried += bands[band]
+    bands[BANDS] = carried / _CARRIED_BANDS
+    for k in range(suppressor.gains.size):
+        lower = suppressor.lower_bands[k]
+        step = bands[lower + np.uint32(1)] - bands[lower]
+        suppressor.gains[k] = bands[lower] + step * suppressor.upper_shares[k]
+
+
+@routine
+def _random_start(suppressor: Suppressor) -> int:
+    now = suppressor.scalars[0]
+    now.seed = now.seed * 48271 % 2147483647  # the "minimal standard" generator
+    return now.seed % _NOISE_TABLE
+
+
+@routine
+def suppress(suppressor: Suppressor, band_gains: Array, error: Array, out: Array) -> None:
+    """Write the spectrum `error` to `out`, with the echo that is left in it replaced."""
+    _spread_gains(suppressor, band_gains)
+    now = suppressor.scalars[0]
+    now.frames += 1
+    rate = max(_SMOOTHING_RATE, 1 / now.frames)
+    # Until the smoothing has settled, its lowest value says nothing about the room.
+    rise = _FLOOR_RISE if rate == _SMOOTHING_RATE else 1e6
+    real_start, imag_start = _random_start(suppressor), _random_start(suppressor)
+    for k in range(0, suppressor.gains.size, LANES):
+        bins, gain = load_complex(error, k), load(suppressor.gains, k)
+        smoothed = load(suppressor.smoothed, k)
+        smoothed += (power(bins) + TINY_POWER - smoothed) * rate
+        floor = minimum(load(suppressor.floor, k) * rise, smoothed)
+        floor = maximum(floor, smoothed * _DEEPEST_FLOOR)
+        # The room is learned only where the network hears no echo, or steady echo would become it.
+        room = load(suppressor.room, k)
+        room += (smoothed - room) * (gain * gain * _ROOM_RATE)
+        room = minimum(room, minimum(floor * _FLOOR_TO_MEAN, smoothed))
+        store(suppressor.smoothed, k, smoothed)
+        store(suppressor.floor, k, floor)
+        store(suppressor.room, k, room)
+        noise = make_complex(
+            load(suppressor.white_noise, real_start + k),
+            load(suppressor.white_noise, imag_start + k),
+        )
+        missing = minimum(room, power(bins) * 10.0) * maximum(1.0 - gain * gain, 0.0)
+        store(out, k, bins * gain + noise * sqrt(missing))

@@ -92,3 +92,17 @@ def test_a_rejected_block_leaves_the_state_untouched(x, d, words):
 def test_a_wrong_setting_is_named(name, value):
     with pytest.raises((ValueError, TypeError), match=name):
         aec.TACLDM(**{"taps": 4, name: value})
+
+
+@pytest.mark.parametrize("spike", [1e3, 1e9, 1e200])
+def test_a_spike_in_the_input_leaves_no_trace_once_it_has_passed(spike):
+    x, d = signals(5)
+    plain, hit = aec.TACLDM(5), aec.TACLDM(5)
+    hit.update([spike, 0, 0, 0, 0, 0], np.zeros(6))
+    np.testing.assert_allclose(hit.update(x, d), plain.update(x, d), rtol=0, atol=1e-11)
+
+
+def test_rounding_does_not_build_up_over_a_long_block():
+    x, d = signals(9, length=9000)
+    errors, _ = table_one(x, d, 9, 0.1, 1.4, 1)
+    np.testing.assert_allclose(aec.TACLDM(9).update(x, d), errors, rtol=0, atol=1e-12)

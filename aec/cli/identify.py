@@ -1,0 +1,180 @@
+"""`aec identify`: estimate an echo path."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from aec import limits
+from aec.cli import options as shared
+from aec.cli import terminal
+from aec.identification.algorithms import ALGORITHMS, DEFAULT_TAIL_MS, PLAIN
+
+if TYPE_CHECKING:
+    from aec.identification.job import Result
+    from aec.io.batch import Batch, Entry
+
+_PROBE_RATE = 16_000
+_DROPOUTS = "The audio dropped out, which can move the echo. Close other programs and probe again."
+
+
+@click.command("identify")
+@click.argument("mic", type=shared.PATH, required=False)
+@click.argument("far", type=shared.PATH, required=False)
+@click.option(
+    "-o",
+    "--output",
+    type=shared.PATH,
+    required=True,
+    metavar="PATH.wav",
+    help="The path, as a float WAV; or a folder for a folder.",
+)
+@shared.true_path_option
+@click.option("--log", type=shared.PATH, metavar="CSV", help="Write the NMSD curve.")
+@click.option(
+    "--plot", type=shared.PATH, metavar="PNG", help="Draw the impulse and frequency response."
+)
+@shared.json_option
+@shared.channel_options
+@click.option(
+    "--algorithm",
+    type=click.Choice(ALGORITHMS, case_sensitive=False),
+    default="TACLDM",
+    metavar="NAME",
+    help=f"TACLDM (the default), {', '.join(ALGORITHMS[1:])}.",
+)
+@click.option(
+    "--epsilon",
+    type=float,
+    metavar="X",
+    help="For a noisy reference: the power of the mic's noise over that of the reference's.",
+)
+@click.option(
+    "--tail-ms",
+    type=click.IntRange(limits.MIN_TAIL_MS, limits.MAX_TAIL_MS),
+    default=DEFAULT_TAIL_MS,
+    metavar="MS",
+    help=f"How far past the strongest tap to look; {DEFAULT_TAIL_MS} by default.",
+)
+@click.option("--skip-done", is_flag=True, help="In a folder, skip pairs that have their path.")
+@click.option("--probe", is_flag=True, help="Play 12 s of noise and record it, in place of files.")
+@click.option("--input-device", metavar="D", help="The probe's microphone: index or part of name.")
+@click.option("--output-device", metavar="D", help="The probe's speaker: index or part of name.")
+@click.option(
+    "--rate",
+    type=click.IntRange(limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE),
+    metavar="HZ",
+    help=f"The probe's sample rate; {_PROBE_RATE} by default.",
+)
+def command(
+    mic: Path | None,
+    far: Path | None,
+    output: Path,
+    true_path: Path | None,
+    log: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    mic_channels: tuple[int, ...] | None,
+    far_channels: tuple[int, ...] | None,
+    algorithm: str,
+    epsilon: float | None,
+    tail_ms: int,
+    skip_done: bool,
+    probe: bool,
+    input_device: str | None,
+    output_device: str | None,
+    rate: int | None,
+) -> None:
+    """Estimate the echo path from the loudspeaker to the microphone.
+
+    The path is true to scale and includes the delay: convolved with FAR, it gives the echo in MIC.
+
+    \b
+      aec identify mic.wav far.wav -o path.wav --plot path.png
+      aec identify --probe -o path.wav    measure your own speaker and mic
+      aec identify calls -o paths         each *_mic with its *_lpb or *_far
+    """
+    if probe == bool(mic):
+        raise ValueError("give either MIC and FAR, or --probe to play and record")
+    if not probe and (input_device or output_device or rate):
+        raise ValueError("--input-device, --output-device and --rate belong to --probe")
+    if probe and (mic_channels or far_channels):
+        raise ValueError("--mic-channel and --far-channel are for files; leave them out")
+    if skip_done and not (mic and mic.is_dir()):
+        raise ValueError("--skip-done is for folders; leave it out")
+
+    from aec.identification.estimate import Method
+    from aec.identification.folder import PathBatch
+    from aec.identification.job import Files, identify_recording
+    from aec.io.job import Settings
+    from aec.io.pairs import open_pair
+    from aec.io.source import Source
+
+    method, files = Method(algorithm, epsilon, tail_ms), Files(output, log, plot, true_path)
+    if epsilon and algorithm in PLAIN:
+        terminal.print_warnings([f"{algorithm} cannot allow for noise in the reference."])
+    if mic and mic.is_dir():
+        if far or files != Files(output):
+            raise ValueError(f"{mic} is a folder; FAR, --log, --plot and --true-path need one pair")
+        settings = Settings(asdict(method), mic_channels=mic_channels, far_channels=far_channels)
+        _identify_folder(PathBatch(mic, output, settings, skip_done=skip_done), as_json)
+        return
+
+    files.check(mic, far)
+    sources: tuple[Source, Source]
+    dropouts = 0
+    if mic:
+        sources = open_pair(mic, far, mic_channels, far_channels)
+    else:
+        from aec.identification.probe import PROBE_S, record_probe
+
+        files.read_true_path(rate or _PROBE_RATE, 1)  # a bad one is reported before the noise
+        terminal.say(f"Playing {PROBE_S} s of noise. Keep quiet and still.", err=True)
+        heard, played, dropouts = record_probe(rate or _PROBE_RATE, input_device, output_device)
+        sources = heard, played
+    terminal.announce_compiling()
+    with terminal.progress_bar() as show:
+        result = identify_recording(sources[0], sources[1], files, method, show)
+    if dropouts:
+        warnings = (*result.stats.warnings, _DROPOUTS)
+        result = replace(result, stats=replace(result.stats, warnings=warnings))
+    written = ", ".join(str(path) for path in (output, log, plot) if path)
+    lines = [*_describe(result), terminal.labelled("Wrote", written)]
+    terminal.print_result(result.stats, as_json=as_json, lines=lines, **result.as_dict())
+
+
+def _identify_folder(batch: "Batch", as_json: bool) -> None:
+    statuses: list[str] = []
+    terminal.announce_compiling()
+    with terminal.progress_bar() as show:
+
+        def report(entry: "Entry") -> None:
+            statuses.append(entry["status"])
+            faults = [entry["error"]] if "error" in entry else entry.get("warnings", ())
+            terminal.print_warnings(f"{entry['mic']}: {text}" for text in faults)
+            show("Identifying", len(statuses), len(batch.pairs))
+
+        show("Identifying", 0, len(batch.pairs))
+        entries = batch.run(report)
+    counts = {status: statuses.count(status) for status in ("done", "skipped", "failed")}
+    if as_json:
+        terminal.print_json(counts | {"pairs": entries})
+    else:
+        terminal.say(", ".join(f"{n} {s}" for s, n in counts.items()) + f"; see {batch.table}")
+    if counts["failed"]:
+        raise ValueError(f"{counts['failed']} pair(s) failed; {batch.table} gives the causes")
+
+
+def _describe(result: "Result") -> Iterator[str]:
+    path = result.path
+    for label, value, text in (
+        ("Return loss", path.echo_return_loss_db, "{:.1f} dB"),
+        ("Decay time", path.decay_ms, "{:.0f} ms to fall 60 dB"),
+        ("Suggested", path.suggested_tail_ms, "--tail-ms {}"),
+        ("Offset", -path.offset_ms or None, "the path is for the far end moved {:.1f} ms earlier"),
+        ("Path error", result.nmsd_db, "{:.1f} dB (NMSD)"),
+    ):
+        if value is not None:
+            yield terminal.labelled(label, text.format(value))

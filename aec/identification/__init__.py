@@ -1,0 +1,1 @@
+"""Estimating an echo path from a recording, for `aec identify` and `aec.lab.identify`."""

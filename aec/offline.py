@@ -1,5 +1,6 @@
 """Whole recordings, which allow what a stream cannot: an offset search and a warm start."""
 
+import copy
 import inspect
 import itertools
 import logging
@@ -21,7 +22,11 @@ Audio = TypeVar("Audio", np.ndarray, bytes)
 # Told what is being done, how many seconds of it are done, and of how many if that is known.
 Progress = Callable[[str, float, float | None], None]
 
-_WARM_UP_S = 8
+# Seconds of echo to learn from; a filter gains little after the last.
+_WARM_UPS_S = (1, 3, 8, 20)
+# Each is judged on this much echo, and on its opening.
+_TRIAL_S, _OPENING_S = 6, 2
+_MAX_RUN_UP_S = 20  # of what comes before the first echo, only this much is replayed
 _SWAPPED = (
     "The mic and the far end look swapped: the far end holds an echo of the mic. "
     "Give the microphone first and the far end second."
@@ -119,18 +124,44 @@ class Run:
             yield piece
 
     def _warm_up(self, echo_start_s: float) -> None:
-        for _ in itertools.islice(
-            self._stream(self.canceller, 1), round(echo_start_s + _WARM_UP_S)
-        ):
-            pass
-        self.canceller.rewind()
+        start_s = max(0, int(echo_start_s) - _MAX_RUN_UP_S)
+        if seconds := self._best_warm_up_s(start_s, round(echo_start_s) - start_s):
+            for _ in itertools.islice(self._stream(self.canceller, 1, start_s), seconds):
+                pass
+            self.canceller.rewind()
+
+    def _best_warm_up_s(self, start_s: int, run_up_s: int) -> int:
+        """Try several lengths, and none: a path learned after a change would spoil the start."""
+
+        def echo_left(canceller: EchoCanceller) -> float:
+            trial = itertools.islice(self._stream(canceller, 1, start_s), run_up_s + _TRIAL_S)
+            energies = [np.square(out, dtype=np.float64).sum() + 1e-20 for _, _, out in trial]
+            # The opening counts by itself too, or the burst at a later change would drown it.
+            return float(sum(energies[: run_up_s + _OPENING_S]) * sum(energies))
+
+        # Without the suppressor, less output can only mean less echo, never less voice.
+        options = self._options | {"suppress": False}
+        learner = EchoCanceller(self._mic.sample_rate, far_channels=self._far.channels, **options)
+        left = {0: echo_left(copy.deepcopy(learner))}
+        lesson = itertools.islice(self._stream(learner, 1, start_s), run_up_s + max(_WARM_UPS_S))
+        heard_s = 0
+        for heard_s, _ in enumerate(lesson, 1):
+            self._progress("Learning the echo path", heard_s, run_up_s + max(_WARM_UPS_S))
+            if heard_s - run_up_s in _WARM_UPS_S:
+                (warm := copy.deepcopy(learner)).rewind()
+                left[heard_s] = echo_left(warm)
+        if heard_s not in left:  # the recording ended first
+            learner.rewind()
+            left[heard_s] = echo_left(learner)
+        return min(left, key=left.__getitem__)
 
     def _stream(
-        self, canceller: EchoCanceller, per_second: int
+        self, canceller: EchoCanceller, per_second: int, start_s: int = 0
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         rate = self._mic.sample_rate
-        mic = Cursor(self._mic.blocks(), self._mic.channels)
-        far = Cursor(self._far.blocks(rate), self._far.channels, self.alignment.offset)
+        skip = start_s * rate
+        mic = Cursor(self._mic.blocks(), self._mic.channels, -skip)
+        far = Cursor(self._far.blocks(rate), self._far.channels, self.alignment.offset - skip)
 
         def read(frames: int) -> tuple[np.ndarray, np.ndarray]:
             return (piece := mic.read(frames)), far.read_padded(len(piece))

@@ -116,6 +116,13 @@ def test_damaged_headers_are_read_or_refused_but_never_crash(tmp_path):
     assert 0 < refused < 300
 
 
+def test_floats_at_the_scale_of_integers_get_a_warning(tmp_path):
+    for gain, count in [(20, 0), (2**15, 1)]:
+        soundfile.write(tmp_path / "a.wav", gain * VOICE, RATE, "FLOAT")
+        (file := AudioFile(tmp_path / "a.wav")).read()
+        assert len(file.warnings) == count
+
+
 def test_m4a_gets_a_command_that_is_safe_to_paste(tmp_path):
     path = tmp_path / "it's $HOME.m4a"
     path.write_bytes(b"\0\0\0\x20ftypM4A " + bytes(100))

@@ -42,6 +42,12 @@ def test_a_looped_far_end_gets_no_offset():
     assert align(echo(far, room()) + noise(45, -50), far).offset == 0
 
 
+def test_a_far_end_played_twice_is_placed_so_that_all_of_it_fits():
+    far = np.tile(FAR[: 10 * RATE], 2)
+    mic = np.r_[np.zeros(29 * RATE, np.float32), echo(far, room())] + noise(49, -50)
+    assert align(mic, far).offset == pytest.approx(29 * RATE, abs=40)
+
+
 @pytest.mark.parametrize("far", [FAR, noise(42), np.zeros(RATE, np.float32), FAR[:1]])
 def test_no_echo_gives_no_offset(far):
     found = align(NEAR, far)

@@ -4,6 +4,7 @@ The far end is looked for in each stretch of the mic by how its spectrum changes
 moment. Unlike the waveform, that survives clock drift and a distorting loudspeaker.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -24,8 +25,10 @@ _REACH = (MAX_OFFSET_S * 1000 + MAX_DELAY_MS) * _RATE // 1000
 _FLOOR = 1e-4  # of a bin's mean power: changes below it are noise
 # Unrelated speech scores up to about 5 at its best lag, and an echo in double talk 14 or more.
 _MATCH_SCORE = 8.0
-# Loops and music match at several lags. One that needs no new offset wins if it is this good.
-_EXPECTED_SHARE = 0.6
+# A far end that repeats itself matches at several lags. The whole file decides among them.
+_RIVAL_SHARE = 0.7
+_MAX_RIVALS = 3
+_PEAK_HOPS = 10
 _LEAD_S = 0.04  # the echo is placed this far behind the far end, so that none of it comes early
 _PATH_WINDOW = np.hanning(2048).astype(np.float32)
 _RING = slice(8, 400)  # 1 to 50 ms from the strongest tap
@@ -53,8 +56,10 @@ class Alignment:
 
 @dataclass(frozen=True)
 class _Match:
+    stretch: int
     time_s: float
     lag_s: float
+    score: float
     roominess_db: float  # how much more the mic sounds like a room than the far end does
 
 
@@ -70,14 +75,22 @@ def find_alignment(
     if not matches:
         return Alignment()
     lags_s = np.array([match.lag_s for match in matches])
-    # Drift and dropouts move the lag, so take the offset that keeps most of it within reach.
-    offsets_s = [0.0, *np.sort(lags_s) - min(_LEAD_S, max_delay_s / 2)]
-    reached = [(lags_s >= offset) & (lags_s <= offset + max_delay_s) for offset in offsets_s]
-    best = int(np.argmax(np.sum(reached, axis=1)))
-    if best and np.median([match.roominess_db for match in matches]) < -_SWAPPED_DB:
+    stretches = np.array([match.stretch for match in matches])
+    scores = np.array([match.score for match in matches])
+
+    def reached(offset_s: float) -> np.ndarray:
+        return (lags_s >= offset_s) & (lags_s <= offset_s + max_delay_s)
+
+    def merit(offset_s: float) -> tuple[int, bool, float]:
+        """Drift and dropouts move the lag, so what counts most is how much stays within reach."""
+        within = reached(offset_s)
+        return len(np.unique(stretches[within])), offset_s == 0, scores[within].sum()
+
+    offset_s = max([0.0, *lags_s - min(_LEAD_S, max_delay_s / 2)], key=merit)
+    chosen = list(itertools.compress(matches, reached(offset_s)))
+    if offset_s and np.median([match.roominess_db for match in chosen]) < -_SWAPPED_DB:
         return Alignment(swapped=True)
-    first = matches[np.argmax(reached[best])]
-    return Alignment(round(offsets_s[best] * mic.sample_rate), first.time_s)
+    return Alignment(round(offset_s * mic.sample_rate), min(match.time_s for match in chosen))
 
 
 def _matches(
@@ -85,28 +98,42 @@ def _matches(
 ) -> Iterator[_Match]:
     mic_cursor, far_cursor = _narrowband(mic, 0), _narrowband(far, _REACH)
     around = far_cursor.read_padded(2 * _REACH + _STRETCH)[:, 0]
-    expected_s = (0.0, max_delay_s)
-    start_s = 0.0
-    while len(stretch := mic_cursor.read(_STRETCH)[:, 0]) >= len(_PATH_WINDOW):
+    lags_s = np.arange(_REACH, -_REACH - 1, -_HOP) / _RATE
+    expected_s = max_delay_s / 2
+    for index in itertools.count():
+        stretch = mic_cursor.read(_STRETCH)[:, 0]
+        if len(stretch) < len(_PATH_WINDOW):
+            return
+        start_s = index * _STRETCH / _RATE
         scores, onset_s = _scores(stretch, around)
-        lags_s = (_REACH - _HOP * np.arange(len(scores))) / _RATE
-        slack_s = 2 * _HOP / _RATE
-        expected = (lags_s > expected_s[0] - slack_s) & (lags_s < expected_s[1] + slack_s)
-        best = int(np.argmax(np.where(expected, scores, _EXPECTED_SHARE * scores)))
-        if scores[best] > _MATCH_SCORE:
-            played = around[best * _HOP :][: len(stretch)]
+        expected = np.abs(lags_s - expected_s) < max_delay_s / 2 + 2 * _HOP / _RATE
+        for rank, hop in enumerate(_peaks(scores, expected)):
+            played = around[hop * _HOP :][: len(stretch)]
             late_s, ringing_db = _path_shape(stretch, played)
             roominess_db = ringing_db + _CONTRAST_WEIGHT * _contrast_lost_db(stretch, played)
-            lag_s = round(lags_s[best] + late_s, 6)
-            yield _Match(start_s + onset_s(best), lag_s, roominess_db)
-            expected_s = (lag_s - max_delay_s / 2, lag_s + max_delay_s / 2)
-        start_s += len(stretch) / _RATE
-        progress(start_s)
+            lag_s = round(float(lags_s[hop]) + late_s, 6)
+            yield _Match(index, start_s + onset_s(hop), lag_s, scores[hop], roominess_db)
+            if rank == 0:
+                expected_s = lag_s
+        progress(start_s + len(stretch) / _RATE)
         around = np.concatenate([around[_STRETCH:], far_cursor.read_padded(_STRETCH)[:, 0]])
 
 
+def _peaks(scores: np.ndarray, expected: np.ndarray) -> Iterator[int]:
+    """The lags that match about as well as the best one, those that were `expected` first."""
+    good = scores > max(_MATCH_SCORE, _RIVAL_SHARE * scores.max())
+    ranks = np.where(good, scores + expected * scores.max(), 0)
+    for _ in range(_MAX_RIVALS):
+        if not ranks[hop := int(ranks.argmax())]:
+            return
+        yield hop
+        ranks[max(0, hop - _PEAK_HOPS) : hop + _PEAK_HOPS] = 0
+
+
 def _narrowband(source: Source, delay: int) -> Cursor:
-    mono = (without_faults(block).mean(axis=1, keepdims=True) for block in source.blocks())
+    # Unequal weights, so that channels in opposite phase do not vanish.
+    weights = np.linspace(1, 0.5, source.channels, dtype=np.float32)[:, None]
+    mono = (without_faults(block).dot(weights) for block in source.blocks())
     return Cursor(resampled(mono, 1, source.sample_rate, _RATE), 1, delay)
 
 

@@ -11,6 +11,8 @@ from aec.io.atomic import replacing
 from aec.io.overview import Overview
 
 _SIGNALS = (("Far end", "tab:gray"), ("Microphone", "tab:orange"), ("Output", "tab:blue"))
+# Fixed, because an automatic layout takes longer than cancelling a minute of audio.
+_MARGINS = {"left": 0.06, "right": 0.93, "top": 0.94, "bottom": 0.05, "hspace": 0.5, "wspace": 0.13}
 _SPECTRUM_RANGE_DB = 80
 _MINUTES_FROM_S = 600
 _PATH_ENERGY_SHOWN = 0.9995
@@ -21,9 +23,9 @@ def plot_recording(
     path: Path, overview: Overview, echo_path: np.ndarray, true_path: np.ndarray | None, title: str
 ) -> None:
     """Draw a run and save it as `path`."""
-    figure = Figure(figsize=(14, 11), layout="constrained")
-    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False, wrap=False)
-    axes = figure.subplots(5, 2, height_ratios=[1, 1, 1, 1.2, 1.2])
+    figure = Figure(figsize=(14, 11))
+    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False, y=0.99)
+    axes = figure.subplots(5, 2, height_ratios=[1, 1, 1, 1.2, 1.2], gridspec_kw=_MARGINS)
     unit_s, unit = (60, "min") if overview.duration_s > _MINUTES_FROM_S else (1, "s")
     edges = overview.edges_s / unit_s
     _draw_waveforms(axes[:3, 0], overview, edges)
@@ -75,7 +77,7 @@ def _draw_spectrograms(axes: np.ndarray, overview: Overview, edges: np.ndarray) 
             interpolation_stage="data",
         )
         panel.set(title=name, ylabel="kHz")
-    panel.figure.colorbar(image, ax=list(axes), label="dBFS", aspect=40, pad=0.01)
+    panel.figure.colorbar(image, cax=axes[1].inset_axes((1.02, -0.5, 0.025, 2)), label="dBFS")
 
 
 def _draw_erle(panel: Axes, overview: Overview, edges: np.ndarray) -> None:

@@ -21,6 +21,7 @@ MAX_FILE_CHANNELS = 256
 _BLOCK_FRAMES = 1 << 14
 _UNKNOWN_FRAMES = 1 << 62  # libsndfile gives the largest integer where a header has no length
 _SHORTFALL_S = 0.1  # an MP3's stated length is only good to a few of its frames
+_INTEGER_SCALE_LEVEL = 32  # 30 dB over full scale is no overload, but unscaled int16
 _CUT_SHORT_IN_LOG = re.compile(
     r"(SSND|Data Size|riff) *: [1-9]\d* \(should be|lacks an end-of-stream"
 )
@@ -87,6 +88,9 @@ class AudioFile:
             if not np.isfinite(block).all():
                 self._warn("has samples that are NaN or infinite; they were taken as silence")
                 block[~np.isfinite(block)] = 0
+            if np.count_nonzero(np.abs(block) > _INTEGER_SCALE_LEVEL) > block.size / 10:
+                command = conversion_command(self.path, "-af", "volume=1/32768")
+                self._warn(f"holds integer-sized floats; `{command}` scales them to ±1")
             count += len(block)
             yield block
         if count < (self.frames or 0) - _SHORTFALL_S * self.sample_rate:

@@ -23,7 +23,7 @@ from aec.kernels.vector import LANES, flat, load, load_complex, maximum, power, 
 from aec.settings import Settings
 
 # The prior: a room's response decays, and its size follows the ratio of mic to far-end power.
-_PRIOR_DECAY_DB = 1.0
+_PRIOR_DECAY_DB = 1.1
 _PRIOR_FLOOR = 1e-3
 _PRIOR_SIZE = 2.0
 _MAX_UNCERTAINTY = 2.0  # times the prior
@@ -31,12 +31,12 @@ _LEVEL_RATE = 0.005
 _MAX_COUPLING = 1e3
 _MIN_COUPLING = 1e-7
 # Per frame of far-end sound: how far each filter expects the path to move (see `adapt`).
-_STEADY_STEP = 1.37
-_AGILE_STEP = 1.37
-_STEADY_WANDER = 1e-4
+_STEADY_STEP = 1.9
+_AGILE_STEP = 2.0
+_STEADY_WANDER = 1.2e-05
 _STEADY_RENEWAL = 1e-6
 _AGILE_WANDER = 1e-2
-_AGILE_RENEWAL = 1e-4
+_AGILE_RENEWAL = 1e-3
 # A far end this far below its usual power is a pause, in which the path is not forgotten.
 _PAUSE_SHARE = 0.01
 # The referee compares error powers smoothed at this rate; a lasting lead copies the weights over.
@@ -45,16 +45,16 @@ _AGILE_LEAD = 0.8
 _STEADY_LEAD = 0.6
 _LEAD_FRAMES = 8
 _TAKEOVER_UNCERTAINTY = 0.5
-_BLEND_RATE = 0.2
+_BLEND_RATE = 0.1
 # In double talk the agile filter gains a little by cancelling the voice; a small gain is ignored.
-_BLEND_DOUBT = 0.3
-_BLEND_MARGIN = 0.1
+_BLEND_DOUBT = 0.2
+_BLEND_MARGIN = 0.06
 # Error over mic power: below the first the path is learned, above the second it no longer fits.
 _LEARNED_RATIO = 0.25
 _MISFIT_RATIO = 1.1
 _HOPELESS_RATIO = 8.0
 _FIT_RATE = 0.04
-_REOPENED_SHARE = 0.3
+_REOPENED_SHARE = 2.5
 _FAR_POWER_RATE = 0.1
 
 

@@ -6,7 +6,7 @@ from aec.kernels.jit import routine
 from aec.kernels.state import Array
 
 # At 16 kHz; other rates keep the same corner frequency.
-_POLE = 0.9
+_POLE = 0.83
 _NEGLIGIBLE_LEVEL = 1e-10
 
 

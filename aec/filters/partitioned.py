@@ -29,10 +29,9 @@ from aec.settings import Settings
 
 # The error's recent power stands in for the noise's.
 _NOISE_RATE = 0.3
-_NOISE_WEIGHT = 1.0
-_INSTANT_SHARE = 0.1
+_NOISE_WEIGHT = 2.5
 # How much certainty an update earns. Theory says 0.5, but frames of speech are not independent.
-_LEARNING_CREDIT = 0.4
+_LEARNING_CREDIT = 0.35
 # The window leaks error into neighbouring bins, so a weak bin must not step as if alone.
 _LEAKAGE = 0.3
 # Partitions whose wrap-around half is cleared each frame: of the strong first few, and of the rest.
@@ -157,8 +156,7 @@ def adapt(
             load(model.residual, LANES + k - 1), load(model.residual, LANES + k + 1)
         )
         residual = maximum(load(model.residual, LANES + k), neighbours * _LEAKAGE)
-        noise = load(model.noise, k) + power(load_complex(model.error_spectrum, k)) * _INSTANT_SHARE
-        inverse_expected = 1.0 / (residual + noise * _NOISE_WEIGHT)
+        inverse_expected = 1.0 / (residual + load(model.noise, k) * _NOISE_WEIGHT)
         store(inverse_power, k, inverse_expected * _LEARNING_CREDIT)
         store(model.step, k, load_complex(model.error_spectrum, k) * (inverse_expected * step))
     if model.epsilon > 0.0:

@@ -122,7 +122,7 @@ def restore_kept_path(chain: Chain, delay: float, gain: float) -> None:
     filters.steady_power = filters.agile_power = watch.kept_fit * filters.mic_power
     filters.fit_error = watch.kept_fit * filters.fit_mic
     filters.fit, filters.learned, filters.misfit = watch.kept_fit, 1, 0
-    watch.searches_left = watch.good_frames = 0
+    watch.searches_left = watch.good_frames = chain.block.rehearsal.scalars[0].known = 0
     watch.fitting = 1
 
 
@@ -167,14 +167,13 @@ def _start_afresh(chain: Chain) -> None:
 def _refill_far(chain: Chain) -> None:
     """Rebuild the filters' view of the far end, as if the delay had always been what it is."""
     block, delay = chain.block, round(chain.line.scalars[0].delay)
-    channels, partitions, frame = block.steady.uncertainty.shape
-    frames = _emphasised_history(chain, delay, (partitions + 1) * frame).reshape(
-        channels, -1, frame
-    )
+    channels, slots, _, frame = block.far.spectra.shape
+    frames = _emphasised_history(chain, delay, (slots + 1) * frame).reshape(channels, -1, frame)
     windows = table(np.concatenate([frames[:, -2::-1], frames[:, :0:-1]], axis=2))
     forward_each(
         chain.transform, windows.reshape(-1, 2 * frame), block.far.spectra.reshape(-1, 2, frame)
     )
+    block.rehearsal.past[...] = np.roll(block.rehearsal.past, -block.far.scalars[0].newest, 0)
     block.far.scalars[0].newest = 0
     block.far.windows[...] = windows[:, 0]
     block.far_powers[...] = 0.5 * np.einsum("cps,cps->p", windows, windows)

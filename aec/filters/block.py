@@ -15,6 +15,14 @@ from aec.filters.partitioned import (
     predict,
     score_error,
 )
+from aec.filters.rehearsal import (
+    PAST_FRAMES,
+    Rehearsal,
+    begin_rehearsal,
+    make_rehearsal,
+    rehearse,
+    remember,
+)
 from aec.kernels.jit import routine
 from aec.kernels.maths import TINY_POWER, copy, dot
 from aec.kernels.state import Array, Scalars, scalars, table, zeros
@@ -25,14 +33,16 @@ from aec.settings import Settings
 # The prior: a room's response decays, and its size follows the ratio of mic to far-end power.
 _PRIOR_DECAY_DB = 1.1
 _PRIOR_FLOOR = 1e-3
-_PRIOR_SIZE = 2.0
+_PRIOR_SIZE = 1.6
 _MAX_UNCERTAINTY = 2.0  # times the prior
 _LEVEL_RATE = 0.005
 _MAX_COUPLING = 1e3
 _MIN_COUPLING = 1e-7
+# The error fills half of its window, so a full step is 2.
+_STEP = 1.9
+# How much certainty an update earns. Theory says 0.5, but frames of speech are not independent.
+_CREDIT = 0.35
 # Per frame of far-end sound: how far each filter expects the path to move (see `adapt`).
-_STEADY_STEP = 1.9
-_AGILE_STEP = 2.0
 _STEADY_WANDER = 1.2e-05
 _STEADY_RENEWAL = 1e-6
 _AGILE_WANDER = 1e-2
@@ -62,6 +72,7 @@ class BlockEngine(NamedTuple):
     far: FarSpectra
     steady: Partitioned
     agile: Partitioned
+    rehearsal: Rehearsal
     prior: Array  # (partition,): sums to 1
     far_powers: Array  # (slot,): the power of each frame in `far`
     previous_far: Array  # (channel,)
@@ -73,12 +84,14 @@ class BlockEngine(NamedTuple):
 
 def make_block_engine(settings: Settings) -> BlockEngine:
     decay = 10 ** (-_PRIOR_DECAY_DB / 10 * np.arange(settings.partitions)) + _PRIOR_FLOOR
+    steady, agile = make_partitioned(settings), make_partitioned(settings)
     return BlockEngine(
-        make_far_spectra(settings),
-        make_partitioned(settings),
-        make_partitioned(settings),
+        make_far_spectra(settings, PAST_FRAMES),
+        steady,
+        agile,
+        make_rehearsal(settings, steady, agile),
         table(decay / decay.sum()),
-        zeros(settings.partitions),
+        zeros(settings.partitions + PAST_FRAMES),
         zeros(settings.far_channels),
         zeros(settings.frame),
         zeros(settings.frame),
@@ -117,43 +130,16 @@ def run_block(
     now = engine.scalars[0]
     _add_far(engine, transform, far)
     now.previous_mic = emphasise(mic, engine.pole, now.previous_mic, engine.mic)
-    predict(engine.steady, engine.far, transform, engine.mic)
-    predict(engine.agile, engine.far, transform, engine.mic)
+    newest = engine.far.scalars[0].newest
+    predict(engine.steady, engine.far, newest, transform, engine.mic)
+    predict(engine.agile, engine.far, newest, transform, engine.mic)
     # Digital silence on either side (a muted mic, say) says nothing about the path.
     learning = now.far_power > TINY_POWER and dot(engine.mic, engine.mic) > TINY_POWER
     if learning:
-        score_error(engine.steady, transform, trust)
-        score_error(engine.agile, transform, trust)
-        mic_power = _compare(engine)
-        size = _PRIOR_SIZE * now.coupling * now.activity
-        ceiling = _MAX_UNCERTAINTY * _PRIOR_SIZE * now.coupling
-        wander = now.activity * _STEADY_WANDER
-        adapt(
-            engine.steady,
-            engine.far,
-            engine.prior,
-            _STEADY_STEP,
-            wander,
-            size * _STEADY_RENEWAL,
-            ceiling,
-        )
-        wander = now.activity * _AGILE_WANDER
-        adapt(
-            engine.agile,
-            engine.far,
-            engine.prior,
-            _AGILE_STEP,
-            wander,
-            size * _AGILE_RENEWAL,
-            ceiling,
-        )
-        constrain(engine.steady, transform)
-        constrain(engine.agile, transform)
-        # Only now may the uncertainty change: `adapt` is stable with the one that `predict` saw.
-        _follow_levels(engine, mic_power)
-        _referee(engine)
+        _learn(engine, transform, trust)
     else:
         now.activity = 0.0
+        engine.rehearsal.scalars[0].known = 0
     for i in range(0, mic.size, LANES):
         steady = load(engine.steady.echo, i)
         store(engine.echo, i, steady + (load(engine.agile.echo, i) - steady) * now.blend)
@@ -162,9 +148,30 @@ def run_block(
 
 
 @routine
+def _learn(engine: BlockEngine, transform: Transform, trust: Array) -> None:
+    now, far, rehearsal = engine.scalars[0], engine.far, engine.rehearsal
+    newest, size = far.scalars[0].newest, _PRIOR_SIZE * now.coupling
+    for model, wander, renewal in (
+        (engine.steady, _STEADY_WANDER, _STEADY_RENEWAL),
+        (engine.agile, _AGILE_WANDER, _AGILE_RENEWAL),
+    ):
+        score_error(model, transform, trust)
+        growth = now.activity * wander, now.activity * renewal * size, _MAX_UNCERTAINTY * size
+        adapt(model, far, newest, engine.prior, _STEP, _CREDIT, growth[0], growth[1], growth[2])
+        constrain(model, transform)
+    # Only now may the uncertainty change: `adapt` is stable with the one that `predict` saw.
+    _follow_levels(engine, _compare(engine))
+    _referee(engine)
+    remember(rehearsal, newest, engine.mic, engine.steady)
+    leader = rehearsal.agile if now.agile_power < now.steady_power else rehearsal.steady
+    rehearse(rehearsal, leader, far, engine.prior, transform, now.activity)
+
+
+@routine
 def _add_far(engine: BlockEngine, transform: Transform, samples: Array) -> None:
     far, partitions, frame = engine.far, len(engine.prior), samples.shape[1]
-    newest = (far.scalars[0].newest - 1) % partitions
+    slots = len(engine.far_powers)
+    newest = (far.scalars[0].newest - 1) % slots
     far.scalars[0].newest = newest
     engine.far_powers[newest] = 0.0
     for channel in range(len(samples)):
@@ -182,7 +189,7 @@ def _add_far(engine: BlockEngine, transform: Transform, samples: Array) -> None:
     far_power = 0.0
     for p in range(partitions):
         slot = newest + p
-        far_power += engine.prior[p] * engine.far_powers[slot - partitions * (slot >= partitions)]
+        far_power += engine.prior[p] * engine.far_powers[slot - slots * (slot >= slots)]
     engine.scalars[0].far_power = far_power
 
 
@@ -229,6 +236,7 @@ def _follow_levels(engine: BlockEngine, mic_power: float) -> None:
     coupling = min(max(now.level_mic / now.level_far, _MIN_COUPLING), _MAX_COUPLING)
     before, now.coupling = now.coupling, coupling
     if before == 0.0:
+        begin_rehearsal(engine.rehearsal)
         _reopen(engine.steady, engine.prior, _PRIOR_SIZE * coupling)
         _reopen(engine.agile, engine.prior, _PRIOR_SIZE * coupling)
     elif not now.learned:
@@ -253,6 +261,8 @@ def _referee(engine: BlockEngine) -> None:
     misfit = now.steady_power > _MISFIT_RATIO * now.mic_power
     if misfit and not now.misfit and now.learned:
         _reopen(agile, engine.prior, _REOPENED_SHARE * now.coupling)
+        begin_rehearsal(engine.rehearsal)
+        engine.rehearsal.scalars[0].known = 0
     now.misfit = misfit
     if best_power > _HOPELESS_RATIO * now.mic_power and not now.learned:
         forget_path(engine)

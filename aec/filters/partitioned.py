@@ -30,8 +30,6 @@ from aec.settings import Settings
 # The error's recent power stands in for the noise's.
 _NOISE_RATE = 0.3
 _NOISE_WEIGHT = 2.5
-# How much certainty an update earns. Theory says 0.5, but frames of speech are not independent.
-_LEARNING_CREDIT = 0.35
 # The window leaks error into neighbouring bins, so a weak bin must not step as if alone.
 _LEAKAGE = 0.3
 # Partitions whose wrap-around half is cleared each frame: of the strong first few, and of the rest.
@@ -65,10 +63,11 @@ class Partitioned(NamedTuple):
     scalars: Scalars
 
 
-def make_far_spectra(settings: Settings) -> FarSpectra:
+def make_far_spectra(settings: Settings, past_frames: int) -> FarSpectra:
+    """The ring is longer than the filter by `past_frames`."""
     channels, frame = settings.far_channels, settings.frame
     return FarSpectra(
-        zeros(channels, settings.partitions, 2, frame),
+        zeros(channels, settings.partitions + past_frames, 2, frame),
         zeros(channels, 2 * frame),
         zeros(frame),
         scalars(newest=0),
@@ -96,15 +95,17 @@ def make_partitioned(settings: Settings) -> Partitioned:
 
 
 @routine
-def predict(model: Partitioned, far: FarSpectra, transform: Transform, mic: Array) -> None:
-    """Estimate this frame's echo, and from it the error and the error's score."""
+def predict(
+    model: Partitioned, far: FarSpectra, newest: int, transform: Transform, mic: Array
+) -> None:
+    """Estimate the echo and the error of the frame in slot `newest`."""
     channels, partitions, bins = model.uncertainty.shape
     spectrum, residual = model.echo_spectrum, model.residual[LANES:]
     for k in range(0, bins, LANES):
         store(spectrum, k, make_complex(0.0, 0.0))
         store(residual, k, TINY_POWER)
     for channel in range(channels):
-        slot = far.scalars[0].newest
+        slot = newest
         for p in range(partitions):
             x, weights = far.spectra[channel, slot], model.weights[channel, p]
             uncertainty = model.uncertainty[channel, p]
@@ -112,7 +113,7 @@ def predict(model: Partitioned, far: FarSpectra, transform: Transform, mic: Arra
                 bins_x = load_complex(x, k)
                 store(spectrum, k, load_complex(spectrum, k) + load_complex(weights, k) * bins_x)
                 store(residual, k, load(residual, k) + load(uncertainty, k) * power(bins_x))
-            slot = slot + 1 if slot + 1 < partitions else 0
+            slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0
     inverse(transform, spectrum, bins, model.echo)
     for i in range(0, bins, LANES):
         store(model.error, i, load(mic, i) - load(model.echo, i))
@@ -138,8 +139,10 @@ def score_error(model: Partitioned, transform: Transform, trust: Array) -> None:
 def adapt(
     model: Partitioned,
     far: FarSpectra,
+    newest: int,
     prior: Array,
     step: float,
+    credit: float,
     wander: float,
     renewal: float,
     ceiling: float,
@@ -157,12 +160,12 @@ def adapt(
         )
         residual = maximum(load(model.residual, LANES + k), neighbours * _LEAKAGE)
         inverse_expected = 1.0 / (residual + load(model.noise, k) * _NOISE_WEIGHT)
-        store(inverse_power, k, inverse_expected * _LEARNING_CREDIT)
+        store(inverse_power, k, inverse_expected * credit)
         store(model.step, k, load_complex(model.error_spectrum, k) * (inverse_expected * step))
     if model.epsilon > 0.0:
-        _undo_shrinkage(model, far, step)
+        _undo_shrinkage(model, far, step / credit)
     for channel in range(channels):
-        slot = far.scalars[0].newest
+        slot = newest
         for p in range(partitions):
             x, weights = far.spectra[channel, slot], model.weights[channel, p]
             uncertainty, fresh = model.uncertainty[channel, p], prior[p] * renewal
@@ -174,7 +177,7 @@ def adapt(
                 learned = unsure * power(bins_x) * load(inverse_power, k)
                 unsure = unsure * (1.0 - wander - learned) + power(w) * wander + fresh
                 store(uncertainty, k, minimum(unsure, most))
-            slot = slot + 1 if slot + 1 < partitions else 0
+            slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0
 
 
 @routine
@@ -191,7 +194,7 @@ def _undo_shrinkage(model: Partitioned, far: FarSpectra, step: float) -> None:
         error_power = power(load_complex(model.error_spectrum, k))
         believable = minimum(1.0, 0.5 * load(far.usual_power, k) * norm / load(model.noise, k))
         growth = error_power * believable / norm * load(model.scratch, k)
-        growth *= step / _LEARNING_CREDIT
+        growth *= step
         for channel in range(channels):
             for p in range(partitions):
                 factor = 1.0 + growth * load(model.uncertainty, (channel, p, k))

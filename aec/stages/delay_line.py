@@ -15,8 +15,8 @@ MIN_FRACTIONAL_DELAY = SINC_TAPS // 2
 # Rounding to the nearest of these leaves an error near -55 dB at a quarter of the sample rate.
 _PHASES = 256
 _KAISER_BETA = 5.0
-# Beyond the longest delay and the tail: room for drift, and for the search after a jump.
-_SPARE_MS = 1000
+# Beyond the longest delay and the tail: room half is room for drift, and half for looking back.
+_SPARE_MS = 1200
 
 
 class DelayLine(NamedTuple):

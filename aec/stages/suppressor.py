@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import TINY_POWER, exp2, log2
+from aec.kernels.maths import TINY_POWER, exp2, log2, next_random
 from aec.kernels.state import Array, Scalars, scalars, table, zeros
 from aec.kernels.vector import (
     LANES,
@@ -90,7 +90,7 @@ def _spread_gains(suppressor: Suppressor, gains: Array) -> None:
 @routine
 def _random_start(suppressor: Suppressor) -> int:
     now = suppressor.scalars[0]
-    now.seed = now.seed * 48271 % 2147483647  # the "minimal standard" generator
+    now.seed = next_random(now.seed)
     return now.seed % _NOISE_TABLE
 
 

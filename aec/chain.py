@@ -172,7 +172,7 @@ def _finish_frame(chain: Chain, per_sample: bool) -> None:
     learning = run_block(block, transform, mic, chain.mic.trust[0], chain.speaker.played)
     if per_sample:
         review_frame(chain.guard, mic, chain.sample.echo)
-        steer_samples(chain.sample, mic, block.echo, min(filters.fit, 1.0))
+        steer_samples(chain.sample, mic, block)
     else:
         subtract_frame(chain.guard, mic, block.echo)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aec.filters.block import BlockEngine
 from aec.filters.emphasis import emphasis_pole
 from aec.filters.robust import Robust, belief, make_robust, measure_scale
 from aec.kernels.jit import routine
@@ -18,13 +19,14 @@ from aec.kernels.state import Array, Scalars, scalars, table, zeros
 from aec.kernels.vector import LANES, flat, load, splat, store, total
 from aec.settings import Settings
 
-_MAX_STEP = 0.8
-_STEP_DECAY_DB = 0.6  # per partition
+_MAX_STEP = 0.7
+_STEP_DECAY_DB = 0.9  # per partition
 _STEP_FLOOR = 0.02
 # The error's power is followed up at once and down slowly, which errs towards a small step.
-_POWER_RATE = 0.3
+_POWER_RATE = 0.1
 # The block engine's uncertainty overstates what is left; only this share of it counts.
-_PREDICTED_SHARE = 0.1
+_PREDICTED_SHARE = 0.2
+_FLOOR_RISE = 1.02
 # The far end's power is taken as at least this share of its usual one, so pauses teach little.
 _PAUSE_SHARE = 0.01
 _USUAL_POWER_RATE = 0.005
@@ -65,7 +67,8 @@ def make_sample_engine(settings: Settings) -> SampleEngine:
             step=0.0,
             far_energy=0.0,  # under the profile
             usual_energy=0.0,
-            weight_norm=0.0,
+            far_floor=1.0,
+            inverse_norm=0.0,  # 1/(ε + |w|²), or 0 for a clean reference
             error_power=0.0,
             residual_power=0.0,
         ),
@@ -95,8 +98,7 @@ def run_samples(
         score = error * trust[i] * belief(engine.robust.weights, steps_per_unit, error)
         along_far = now.step * score / (now.far_energy + TINY_POWER)
         if along_far != 0.0:
-            along_weights = along_far * error / (engine.epsilon + now.weight_norm + TINY_POWER)
-            _update(engine, i, along_far, along_weights if engine.epsilon > 0.0 else 0.0)
+            _update(engine, i, along_far, along_far * error * now.inverse_norm)
 
 
 @routine
@@ -124,25 +126,27 @@ def _update(engine: SampleEngine, sample: int, along_far: float, along_weights: 
 
 
 @routine
-def steer_samples(engine: SampleEngine, mic: Array, block_echo: Array, block_share: float) -> None:
-    """End a frame, and set the step for the next.
-
-    `block_share` is the part of its own error that the block engine takes for echo.
-    """
+def steer_samples(engine: SampleEngine, mic: Array, block: BlockEngine) -> None:
+    """End a frame, and set the step for the next."""
     now = engine.scalars[0]
     frame = mic.size
     measure_scale(engine.robust, engine.errors)
-    errors = gaps = splat(0.0)
+    errors = block_errors = predicted = noise = splat(0.0)
     for i in range(0, frame, LANES):
-        echo = load(engine.echo, i)
-        error, gap = load(mic, i) - echo, load(block_echo, i) - echo
+        heard = load(mic, i)
+        error, block_error = heard - load(engine.echo, i), heard - load(block.echo, i)
         errors += error * error
-        gaps += gap * gap
+        block_errors += block_error * block_error
+        predicted += load(block.steady.residual, LANES + i)
+        noise += load(block.steady.noise, i)
     error_power = total(errors) + TINY_POWER
-    residual_power = total(gaps) + _PREDICTED_SHARE * block_share * error_power
+    echo_share = min(_PREDICTED_SHARE * total(predicted) / (total(noise) + TINY_POWER), 1.0)
+    # Whatever the block engine removes and this one does not is echo too.
+    residual_power = (1.0 + echo_share) * error_power - total(block_errors)
     now.error_power += _POWER_RATE * (error_power - now.error_power)
     now.residual_power += _POWER_RATE * (residual_power + TINY_POWER - now.residual_power)
-    now.step = _MAX_STEP * min(now.residual_power / max(now.error_power, error_power), 1.0)
+    share = now.residual_power / max(now.error_power, error_power)
+    now.step = _MAX_STEP * min(max(share, 0.0), 1.0)
 
     energy = 0.0
     for channel in range(len(engine.far)):
@@ -156,6 +160,17 @@ def steer_samples(engine: SampleEngine, mic: Array, block_echo: Array, block_sha
     now.far_energy = energy + _PAUSE_SHARE * now.usual_energy
     if energy == 0.0 or dot(mic, mic) < TINY_POWER:
         now.step = 0.0
-    now.weight_norm = dot(flat(engine.weights), flat(engine.weights))
+    if engine.epsilon > 0.0:
+        _weigh_reference_noise(engine, max(now.error_power, error_power))
     if abs(now.previous_echo) < _NEGLIGIBLE_LEVEL:
         now.previous_echo = 0.0
+
+
+@routine
+def _weigh_reference_noise(engine: SampleEngine, error_power: float) -> None:
+    """The paper takes e²/(ε + |w|²) for the reference's noise, which a near-end voice would
+    inflate. That noise cannot be more than the reference at its quietest."""
+    now, newest = engine.scalars[0], engine.far[0, engine.weights.shape[1] :]
+    now.far_floor = min(now.far_floor * _FLOOR_RISE, dot(newest, newest) + TINY_POWER)
+    norm = engine.epsilon + dot(flat(engine.weights), flat(engine.weights))
+    now.inverse_norm = min(1.0 / norm, now.far_floor / error_power)

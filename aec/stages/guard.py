@@ -15,6 +15,8 @@ from aec.settings import Settings
 _FRAME_EXCESS = 1.6
 _LASTING_EXCESS = 1.02
 _FRAME_RATE = 0.15
+# The smoothed powers may exceed a frame's by this factor, or a loud past would excuse a quiet now.
+_LONGEST_SHADOW = 8.0
 _FADE_MS = 1.0
 # Without a frame of look-ahead, the same test runs on powers smoothed over this time.
 _SAMPLE_SMOOTHING_MS = 5.0
@@ -35,7 +37,7 @@ def make_guard(settings: Settings) -> Guard:
         scalars(
             share=1.0,
             lasting_share=1.0,
-            mic=0.0,
+            mic=TINY_POWER,
             cross=0.0,
             echo=0.0,
             brief_mic=0.0,
@@ -59,6 +61,8 @@ def review_frame(guard: Guard, mic: Array, echo: Array) -> float:
     """Update the lasting limit from a whole frame, and return that frame's own limit."""
     now = guard.scalars[0]
     mic_power, cross, echo_power = dot(mic, mic), dot(mic, echo), dot(echo, echo)
+    kept = min(_LONGEST_SHADOW * (mic_power + echo_power + TINY_POWER) / now.mic, 1.0)
+    now.mic, now.cross, now.echo = kept * now.mic, kept * now.cross, kept * now.echo
     now.mic += _FRAME_RATE * (mic_power + TINY_POWER - now.mic)
     now.cross += _FRAME_RATE * (cross + TINY_POWER - now.cross)
     now.echo += _FRAME_RATE * (echo_power + TINY_POWER - now.echo)

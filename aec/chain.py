@@ -28,13 +28,14 @@ from aec.stages.meter import Meter, make_meter, measure
 from aec.stages.network import Network, make_network, run_network, shipped_weights
 from aec.stages.spectra import Windowed, analyse, make_windowed, synthesise
 from aec.stages.suppressor import Suppressor, make_suppressor, suppress
-from aec.stages.watch import NOTHING, Watch, make_watch, watch_alignment
+from aec.stages.watch import NOTHING, Watch, make_watch, watch_alignment, watch_level
 
 # Samples that one call of the kernel takes at most.
 PORT_SAMPLES = 4096
 
 # A far end below -85 dBFS is a floor: nothing is playing.
 _SILENT_POWER = 3e-9
+_AGES = 1 << 40  # frames of silence that a stream is taken to begin with
 # With an echo this clear behind the reference, there is no need to look for one ahead of it.
 _SETTLED_SIGNIFICANCE = 20.0
 
@@ -110,7 +111,7 @@ def make_chain(settings: Settings) -> Chain:
         settings.suppress,
         ringing_frames,
         # The two switches exist to measure what each stage adds.
-        scalars(filled=0, quiet_frames=ringing_frames, follow_drift=1, model_speaker=1),
+        scalars(filled=0, quiet_frames=_AGES, follow_drift=1, model_speaker=1),
     )
 
 
@@ -194,16 +195,14 @@ def _finish_frame(chain: Chain, per_sample: bool) -> None:
     run_network(chain.network, chain.features.values)
     gains = chain.network.outputs
     if chain.suppressing:
-        if now.quiet_frames >= chain.ringing_frames:
-            for band in range(0, BANDS, LANES):
-                store(gains, band, 1.0)
-        suppress(chain.suppressor, gains, error_bins, chain.windowed_out.spectrum)
+        idle_frames = now.quiet_frames - chain.ringing_frames
+        suppress(chain.suppressor, gains, idle_frames, error_bins, chain.windowed_out.spectrum)
         synthesise(chain.windowed_out, transform, chain.ready)
     else:
         copy(chain.guard.out, chain.ready)
     playing = filters.activity > 0.5 and now.quiet_frames < chain.ringing_frames
     measure(chain.meter, mic, chain.guard.out, chain.ready, gains[BANDS], playing)
-    gather(chain.evidence, chain.mic, chain.far, block, chain.drift.scalars[0].ppm)
+    gather(chain.evidence, chain.mic, chain.far, chain.finder, chain.drift.scalars[0].ppm)
 
     correction, before = 0.0, line.delay
     lag = chain.finder.scalars[0].lag
@@ -213,6 +212,7 @@ def _finish_frame(chain: Chain, per_sample: bool) -> None:
         if now.follow_drift and line.delay >= MIN_FRACTIONAL_DELAY and not filters.misfit:
             correction = track_drift(chain.drift, block.steady) * mic.size
     next_frame(chain.line, correction, chain.drift.scalars[0].ppm * 1e-6)
+    watch_level(chain.watch, block, chain.finder)
     watch_alignment(chain.watch, block, line.delay, line.delay - before, lag)
 
 

@@ -58,9 +58,12 @@ _MIN_LATENESS_MS = 1.0
 _WORKING_FIT = 0.05
 # The part of the correlation, either side of its peak, that shows which way the room rings.
 _RINGING_MS = (0.5, 60.0)
-# Echo beyond the tail, as a share of all of it: -14 dB.
-_MISSING_SHARE = 0.04
-_SLOWEST_DECAY = 0.75
+# A lag holds echo when its mean significance, over four seconds or more, is this far above chance.
+_MIN_PROFILES = 20
+_CLEAR_OF_CHANCE = 0.7
+# Echo beyond the tail matters from this share of the strongest, unless 20 dB is removed anyway.
+_LATE_SHARE = 0.012
+_DEEP_FIT = 0.01
 
 
 def diagnose(chain: Chain, settings: Settings) -> tuple[str, ...]:
@@ -73,7 +76,7 @@ def diagnose(chain: Chain, settings: Settings) -> tuple[str, ...]:
     if found[0] is None and facts["playing_frames"] >= _PATIENCE_FRAMES:
         if abs(facts["lasting_ppm"]) > _STRONG_DRIFT_PPM:
             found.append(STRONG_DRIFT)
-        if _share_beyond_tail(chain.evidence.decay.tolist()) > _MISSING_SHARE:
+        if _outlasts_tail(chain, settings):
             found.append(LONG_ECHO)
     return tuple(filter(None, found))
 
@@ -94,7 +97,9 @@ def _fault_in_pairing(chain: Chain, settings: Settings) -> str | None:
         _BACKWARD_SIGNIFICANCE, 0.9 * forward["significance"]
     ):
         return SWAPPED if _rings_in_far(chain, settings) else LATE_REFERENCE
-    unexplained = forward["lag"] < 0 and not chain.watch.scalars[0]["fitting"]
+    by_lag = _echo_by_lag(chain)
+    unheard = forward["lag"] < 0 or (by_lag is not None and by_lag.max() < _CLEAR_OF_CHANCE)
+    unexplained = unheard and not chain.watch.scalars[0]["fitting"]
     return NO_ECHO if unexplained and facts["playing_frames"] >= _PATIENCE_FRAMES else None
 
 
@@ -120,9 +125,17 @@ def _correlation(chain: Chain, finder: DelayFinder) -> np.ndarray:
     return (windows[:-1, :frame] - windows[1:, frame:]).ravel()
 
 
-def _share_beyond_tail(decay: list[float]) -> float:
-    """Extrapolates the decay over the filter's last two thirds."""
-    third = max(len(decay) // 3, 1)
-    last, before = sum(decay[-third:]), sum(decay[-2 * third : -third])
-    ratio = min(last / (before + 1e-30), _SLOWEST_DECAY)
-    return last * ratio / (1 - ratio) / (sum(decay) + 1e-30)
+def _echo_by_lag(chain: Chain) -> np.ndarray | None:
+    """How far each whole-frame lag stands out from chance, or None if it is too soon to say."""
+    if chain.evidence.scalars[0]["profiles"] < _MIN_PROFILES:
+        return None
+    profile = chain.evidence.profile
+    return profile - np.sort(profile)[len(profile) // 4]
+
+
+def _outlasts_tail(chain: Chain, settings: Settings) -> bool:
+    if (by_lag := _echo_by_lag(chain)) is None or chain.block.scalars[0]["fit"] < _DEEP_FIT:
+        return False
+    end = int(chain.line.scalars[0]["delay"]) // settings.frame + settings.partitions
+    beyond = by_lag[end:].max(initial=0)
+    return bool(max(_CLEAR_OF_CHANCE, _LATE_SHARE * by_lag.max()) < beyond < by_lag.max())

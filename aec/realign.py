@@ -174,7 +174,7 @@ def _refill_far(chain: Chain) -> None:
         chain.transform, windows.reshape(-1, 2 * frame), block.far.spectra.reshape(-1, 2, frame)
     )
     block.rehearsal.past[...] = np.roll(block.rehearsal.past, -block.far.scalars[0].newest, 0)
-    block.far.scalars[0].newest = 0
+    block.far.scalars[0].newest = chain.evidence.scalars[0].profiles = 0
     block.far.windows[...] = windows[:, 0]
     block.far_powers[...] = 0.5 * np.einsum("cps,cps->p", windows, windows)
     block.previous_far[...] = chain.sample.previous_far[...] = recall(chain.line, delay, 1)[:, 0]

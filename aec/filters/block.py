@@ -62,6 +62,7 @@ _BLEND_MARGIN = 0.06
 # Error over mic power: below the first the path is learned, above the second it no longer fits.
 _LEARNED_RATIO = 0.25
 _MISFIT_RATIO = 1.1
+_USELESS_RATIO = 0.9
 _HOPELESS_RATIO = 8.0
 _FIT_RATE = 0.04
 _REOPENED_SHARE = 2.5
@@ -299,6 +300,18 @@ def forget_path(engine: BlockEngine) -> None:
     now.learned = now.lead_frames = 0
     now.steady_power = now.agile_power = now.mic_power
     now.fit_error = now.fit_mic
+
+
+@routine
+def accept_quieter_far(engine: BlockEngine) -> None:
+    """Take the far end's present level for its usual one, and no longer for a pause."""
+    now = engine.scalars[0]
+    if now.steady_power > _USELESS_RATIO * now.mic_power:
+        forget_path(engine)
+    now.level_weight = _LEVEL_RATE * now.far_power
+    now.level_far = now.level_weight * now.far_power
+    now.level_mic = now.level_far * now.coupling
+    now.fit_mic, now.fit_error = now.mic_power, now.steady_power
 
 
 @routine

@@ -26,10 +26,7 @@ _STEP_FLOOR = 0.02
 _POWER_RATE = 0.1
 # The block engine's uncertainty overstates what is left; only this share of it counts.
 _PREDICTED_SHARE = 0.2
-_FLOOR_RISE = 1.02
-# The far end's power is taken as at least this share of its usual one, so pauses teach little.
-_PAUSE_SHARE = 0.01
-_USUAL_POWER_RATE = 0.005
+_FLOOR_RISE = 1.02  # of the reference's quietest power, per frame
 _NEGLIGIBLE_LEVEL = 1e-10
 
 
@@ -66,7 +63,6 @@ def make_sample_engine(settings: Settings) -> SampleEngine:
             previous_echo=0.0,
             step=0.0,
             far_energy=0.0,  # under the profile
-            usual_energy=0.0,
             far_floor=1.0,
             inverse_norm=0.0,  # 1/(ε + |w|²), or 0 for a clean reference
             error_power=0.0,
@@ -146,7 +142,7 @@ def steer_samples(engine: SampleEngine, mic: Array, block: BlockEngine) -> None:
     now.error_power += _POWER_RATE * (error_power - now.error_power)
     now.residual_power += _POWER_RATE * (residual_power + TINY_POWER - now.residual_power)
     share = now.residual_power / max(now.error_power, error_power)
-    now.step = _MAX_STEP * min(max(share, 0.0), 1.0)
+    now.step = _MAX_STEP * min(max(share, 0.0), 1.0) * block.scalars[0].activity
 
     energy = 0.0
     for channel in range(len(engine.far)):
@@ -155,11 +151,7 @@ def steer_samples(engine: SampleEngine, mic: Array, block: BlockEngine) -> None:
         for p in range(len(engine.profile)):
             part = far[p * frame : (p + 1) * frame]
             energy += engine.profile[p] * dot(part, part)
-    if energy > _PAUSE_SHARE * now.usual_energy:
-        now.usual_energy += _USUAL_POWER_RATE * (energy - now.usual_energy)
-    now.far_energy = energy + _PAUSE_SHARE * now.usual_energy
-    if energy == 0.0 or dot(mic, mic) < TINY_POWER:
-        now.step = 0.0
+    now.far_energy = energy
     if engine.epsilon > 0.0:
         _weigh_reference_noise(engine, max(now.error_power, error_power))
     if abs(now.previous_echo) < _NEGLIGIBLE_LEVEL:

@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-from aec.filters.block import BlockEngine
 from aec.kernels.jit import routine
 from aec.kernels.maths import TINY_POWER, dot
 from aec.kernels.state import Array, Scalars, scalars, zeros
-from aec.kernels.vector import LANES, load, load_complex, power, splat, total
 from aec.settings import Settings
 from aec.stages.delay_finder import DelayFinder, make_delay_finder
 from aec.stages.intake import Intake
@@ -20,25 +18,26 @@ _FLOOR_RISE = 1.01
 _FAULT_RATE = 1 / 6000
 _LIKENESS_RATE = 0.01
 _DRIFT_RATE = 0.004
-_FRAMES_BETWEEN_DECAYS = 40
-_DECAY_RATE = 0.15
-_DECAY_BINS = 80
+_FRAMES_BETWEEN_PROFILES = 20
+_PROFILE_RATE = 0.02  # about ten seconds of far-end sound
 
 
 class Evidence(NamedTuple):
     backward: DelayFinder  # with the signals exchanged: finds a reference that comes late
-    decay: Array  # (partition,): the echo power in each, beyond the filter's own uncertainty
+    profile: Array  # (lag,): the delay finder's mean significance since the delay last moved
     scalars: Scalars
 
 
 def make_evidence(settings: Settings) -> Evidence:
+    backward = make_delay_finder(settings)
     return Evidence(
-        make_delay_finder(settings),
-        zeros(settings.partitions),
+        backward,
+        zeros(backward.significance.size),
         scalars(
             mic_frames=0,  # these three count frames with sound in them
             far_frames=0,
             playing_frames=0,
+            profiles=0,
             far_floor=1.0,
             recent_samples=0.0,
             recent_clipped=0.0,
@@ -52,7 +51,7 @@ def make_evidence(settings: Settings) -> Evidence:
 
 
 @routine
-def gather(evidence: Evidence, mic: Intake, far: Intake, engine: BlockEngine, ppm: float) -> None:
+def gather(evidence: Evidence, mic: Intake, far: Intake, finder: DelayFinder, ppm: float) -> None:
     now, frame = evidence.scalars[0], mic.samples.shape[1]
     mic_faults, far_faults = mic.scalars[0], far.scalars[0]
     keep = 1 - _FAULT_RATE
@@ -78,17 +77,8 @@ def gather(evidence: Evidence, mic: Intake, far: Intake, engine: BlockEngine, pp
     now.far_power += _LIKENESS_RATE * (dot(first, first) / frame - now.far_power)
     now.cross_power += _LIKENESS_RATE * (dot(mic.samples[0], first) / frame - now.cross_power)
     now.lasting_ppm += _DRIFT_RATE * (ppm - now.lasting_ppm)
-    if now.playing_frames % _FRAMES_BETWEEN_DECAYS == 0:
-        _measure_decay(evidence.decay, engine)
-
-
-@routine
-def _measure_decay(decay: Array, engine: BlockEngine) -> None:
-    model = engine.steady
-    for p in range(len(decay)):
-        known = splat(0.0)
-        for channel in range(len(model.weights)):
-            for k in range(0, _DECAY_BINS, LANES):
-                known += power(load_complex(model.weights, (channel, p, k)))
-                known -= load(model.uncertainty, (channel, p, k))
-        decay[p] += _DECAY_RATE * (max(total(known), TINY_POWER) - decay[p])
+    if now.playing_frames % _FRAMES_BETWEEN_PROFILES == 0:
+        now.profiles += 1
+        rate = max(1 / now.profiles, _PROFILE_RATE)
+        for lag in range(len(evidence.profile)):
+            evidence.profile[lag] += rate * (finder.significance[lag] - evidence.profile[lag])

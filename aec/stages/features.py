@@ -26,6 +26,7 @@ BANDS = 64
 BAND_FEATURES = 10
 FEATURES = BAND_FEATURES * BANDS + LANES
 FEATURE_LIMIT = 4.0
+ECHO_FOUND = BAND_FEATURES * BANDS + 9  # the feature that is 1 once the delay is known
 # The network works up to 8 kHz. Bands are single 50 Hz bins where a voice's harmonics can be told
 # apart, and widen from there.
 TOP_HZ = 8000
@@ -175,7 +176,7 @@ def extract_features(
     store(figures, 0, log2(minimum(load(figures, 0), 1e3) + 1e-4) * 0.25)
     figures[7] = filters.learned
     figures[8] = filters.blend
-    figures[9] = finder[0].lag >= 0
+    values[ECHO_FOUND] = finder[0].lag >= 0
     # How long the far end has played: with no echo found by then, there is none.
     figures[10] = min(finder[0].far_frames / _PATIENCE_FRAMES, 1.0)
     for spare in range(11, LANES):

@@ -21,6 +21,12 @@ from aec.kernels.vector import (
 from aec.settings import Settings
 from aec.stages.features import BAND_EDGES_HZ, BANDS
 
+# Below 150 Hz the network also turns down rumble, which is often louder than the echo that is left.
+RUMBLE_BANDS = 3
+# It stays down through the pauses of a conversation, so that it does not pump.
+_RUMBLE_HOLD_FRAMES = 1000
+_RUMBLE_FADE_FRAMES = 300
+
 # Gains are raised to a power, which `strength` moves geometrically from the first to the second.
 _GENTLEST_EXPONENT, _HARSHEST_EXPONENT = 0.5, 3.0
 # A sigmoid never reaches 1; this lets a sure "no echo" leave the signal untouched.
@@ -33,8 +39,8 @@ _DEEPEST_FLOOR = 1e-4
 # The lowest smoothed power of a steady noise lies about this far under its mean.
 _FLOOR_TO_MEAN = 2.0
 _ROOM_RATE = 0.05
-# Synthesis halves the power of random spectra, so 2 would match the room exactly.
-_COMFORT_POWER = 1.0
+# Noise that is a little too quiet is not noticed; noise that is too loud is.
+_COMFORT_SHARE = 0.5
 _NOISE_TABLE = 8191
 
 
@@ -46,6 +52,7 @@ class Suppressor(NamedTuple):
     smoothed: Array  # (bin,): power of the error
     floor: Array
     room: Array  # (bin,): power of the room's noise
+    comfort: Array  # (bin,): the share of that power which is put back
     white_noise: Array
     exponent: float
     scalars: Scalars
@@ -65,18 +72,23 @@ def make_suppressor(settings: Settings) -> Suppressor:
         zeros(settings.frame),
         table(np.full(settings.frame, np.inf)),
         zeros(settings.frame),
-        table(noise * np.sqrt(_COMFORT_POWER / 2)),
+        table(_COMFORT_SHARE * (bins_hz > BAND_EDGES_HZ[RUMBLE_BANDS])),
+        table(noise),  # of power 2 a bin, as synthesis halves the power of random spectra
         _GENTLEST_EXPONENT * (_HARSHEST_EXPONENT / _GENTLEST_EXPONENT) ** settings.strength,
         scalars(seed=1, frames=0),
     )
 
 
 @routine
-def _spread_gains(suppressor: Suppressor, gains: Array) -> None:
+def _spread_gains(suppressor: Suppressor, gains: Array, idle_frames: int) -> None:
     bands = suppressor.band_gains
     for band in range(0, BANDS, LANES):
         gain = minimum(load(gains, band) * _HEADROOM, 1.0)
         store(bands, band, minimum(exp2(log2(gain + 1e-9) * suppressor.exponent), 1.0))
+    if idle_frames >= 0:
+        returned = min(max(idle_frames - _RUMBLE_HOLD_FRAMES, 0) / _RUMBLE_FADE_FRAMES, 1.0)
+        for band in range(BANDS):
+            bands[band] = max(bands[band], returned if band < RUMBLE_BANDS else 1.0)
     carried = 0.0
     for band in range(BANDS - _CARRIED_BANDS, BANDS):
         carried += bands[band]
@@ -95,9 +107,15 @@ def _random_start(suppressor: Suppressor) -> int:
 
 
 @routine
-def suppress(suppressor: Suppressor, band_gains: Array, error: Array, out: Array) -> None:
-    """Write the spectrum `error` to `out`, with the echo that is left in it replaced."""
-    _spread_gains(suppressor, band_gains)
+def suppress(
+    suppressor: Suppressor, outputs: Array, idle_frames: int, error: Array, out: Array
+) -> None:
+    """Write the spectrum `error` to `out`, with the echo that is left in it replaced.
+
+    `outputs` are the network's. `idle_frames` counts from when the last echo must have died away.
+    """
+    _spread_gains(suppressor, outputs, idle_frames)
+    voiceless = (1.0 - outputs[BANDS]) ** 2
     now = suppressor.scalars[0]
     now.frames += 1
     rate = max(_SMOOTHING_RATE, 1 / now.frames)
@@ -110,10 +128,10 @@ def suppress(suppressor: Suppressor, band_gains: Array, error: Array, out: Array
         smoothed += (power(bins) + TINY_POWER - smoothed) * rate
         floor = minimum(load(suppressor.floor, k) * rise, smoothed)
         floor = maximum(floor, smoothed * _DEEPEST_FLOOR)
-        # The room is learned only where the network hears no echo, or steady echo would become it.
+        # The room is learned only where the network hears neither echo nor voice.
         room = load(suppressor.room, k)
-        room += (smoothed - room) * (gain * gain * _ROOM_RATE)
-        room = minimum(room, minimum(floor * _FLOOR_TO_MEAN, smoothed))
+        room += (smoothed - room) * (gain * gain * (voiceless * _ROOM_RATE))
+        room = minimum(room, floor * _FLOOR_TO_MEAN)
         store(suppressor.smoothed, k, smoothed)
         store(suppressor.floor, k, floor)
         store(suppressor.room, k, room)
@@ -122,4 +140,5 @@ def suppress(suppressor: Suppressor, band_gains: Array, error: Array, out: Array
             load(suppressor.white_noise, imag_start + k),
         )
         missing = minimum(room, power(bins) * 10.0) * maximum(1.0 - gain * gain, 0.0)
+        missing *= load(suppressor.comfort, k)
         store(out, k, bins * gain + noise * sqrt(missing))

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-from aec.filters.block import BlockEngine
+from aec.filters.block import BlockEngine, accept_quieter_far
 from aec.kernels.jit import routine
 from aec.kernels.maths import copy, slide
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.kernels.vector import flat
 from aec.settings import Settings
+from aec.stages.delay_finder import DelayFinder
 from aec.stages.delay_line import MIN_FRACTIONAL_DELAY
 
 NOTHING, SEARCH, RECENTRE = 0, 1, 2
@@ -24,6 +25,9 @@ _FRAMES_BETWEEN_KEEPS = 25
 # The strongest tap may wander within this part of the filter before the delay is set anew.
 _EARLIEST_PEAK_MS = 4
 _LATEST_PEAK_MS = 32
+# A pause that goes on making this clear an echo, for this much sound, is no pause.
+_CLEAR_SIGNIFICANCE = 10.0
+_FAINT_FRAMES = 100.0
 
 
 class Watch(NamedTuple):
@@ -49,6 +53,7 @@ def make_watch(settings: Settings, engine: BlockEngine) -> Watch:
             good_frames=0,
             searches_left=0,
             wait_frames=0,
+            faint_frames=0.0,
             seen_lag=-1,  # the delay finder's lag when it was last considered
             task=NOTHING,
         ),
@@ -101,6 +106,19 @@ def watch_alignment(watch: Watch, engine: BlockEngine, delay: float, slid: float
         now.task, now.wait_frames = SEARCH, _FRAMES_BETWEEN_SEARCHES
     elif now.task == NOTHING and not now.fitting and now.kept_delay >= 0.0:
         now.task, now.wait_frames = SEARCH, _FRAMES_BETWEEN_IDLE_SEARCHES
+
+
+@routine
+def watch_level(watch: Watch, engine: BlockEngine, finder: DelayFinder) -> None:
+    """Notice a far end that has been turned down for good."""
+    now, found = watch.scalars[0], finder.scalars[0]
+    if engine.scalars[0].activity > 0.8 or found.significance < _CLEAR_SIGNIFICANCE:
+        now.faint_frames = 0.0
+    elif engine.scalars[0].activity > 0.0:
+        now.faint_frames += finder.far_activity[found.newest]
+        if now.faint_frames > _FAINT_FRAMES:
+            now.faint_frames = 0.0
+            accept_quieter_far(engine)
 
 
 @routine

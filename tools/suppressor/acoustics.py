@@ -4,6 +4,7 @@ import numpy as np
 import soxr
 from numpy.random import Generator
 from scipy import fft
+from scipy.ndimage import zoom
 from scipy.signal import butter, lfilter, oaconvolve, sosfilt
 
 from tools.suppressor.sources import RATE, Signal, colour_db, gain, per_sample, steady_noise, wander
@@ -117,6 +118,18 @@ def microphone_processing(rng: Generator, parts: list[Signal]) -> list[Signal]:
     return [_overlap_add(spectrum * gains)[: len(mixture)] for spectrum in spectra]
 
 
+def scramble(rng: Generator, signal: Signal) -> Signal:
+    """A driver's own effects or half-working canceller: gain and phase that change by band."""
+    spectra = short_spectra(signal, 128)
+
+    def field() -> Signal:
+        knots = rng.standard_normal((len(spectra) // rng.integers(5, 40) + 2, rng.integers(3, 24)))
+        return zoom(knots, np.divide(spectra.shape, knots.shape), order=1, mode="nearest")
+
+    changes = gain(field() * rng.uniform(1, 8)) * np.exp(1j * field() * rng.uniform(0, 2))
+    return _overlap_add(spectra * changes)[: len(signal)]
+
+
 def short_spectra(signal: Signal, hop: int) -> Signal:
     padded = np.pad(signal, (hop, hop + -len(signal) % hop)).reshape(-1, hop)
     return fft.rfft(np.hstack([padded[:-1], padded[1:]]) * _window(hop))
@@ -137,4 +150,8 @@ def room_noise(rng: Generator, count: int) -> Signal:
     if rng.random() < 0.3:
         unsteady = gain(wander(rng, count, rng.uniform(0.3, 4)) * rng.uniform(1, 5))
         noise += steady_noise(rng, count) * unsteady * gain(rng.uniform(-10, 3))
+    if rng.random() < 0.25:  # traffic, wind, or a hand on the device
+        rumble = sosfilt(butter(2, rng.uniform(15, 110), fs=RATE, output="sos"), noise)
+        unsteady = gain(wander(rng, count, rng.uniform(0.2, 2)) * rng.uniform(0, 6))
+        noise += (rumble / rumble.std() * unsteady * gain(rng.uniform(-3, 12))).astype(np.float32)
     return noise

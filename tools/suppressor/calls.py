@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
+from scipy.signal import lfilter
 
 from tools.suppressor import acoustics, sources
 from tools.suppressor.acoustics import convolve, response
@@ -21,7 +22,7 @@ class Call:
 def draw_call(rng: Generator, talkers: Talkers, seconds: int) -> Call:
     count = seconds * RATE
     decay_s = float(np.clip(rng.lognormal(np.log(0.42), 0.5), 0.1, 1.6))
-    tidy = rng.random() < 0.35  # a good loudspeaker and a plain microphone
+    tidy = rng.random() < 0.4  # a good loudspeaker and a plain microphone
     far = [_far_end(rng, talkers, count) for _ in range(2 if rng.random() < 0.05 else 1)]
     delay_ms = rng.uniform(0, 950) if rng.random() < 0.15 else rng.gamma(2, 30)
     echo = np.sum([_echo(rng, channel, delay_ms, decay_s, tidy) for channel in far], axis=0)
@@ -39,7 +40,7 @@ def draw_call(rng: Generator, talkers: Talkers, seconds: int) -> Call:
 
     voice = np.zeros(count, np.float32)
     if situation < 0.13 or rng.random() < 0.76:
-        voice_dbfs = np.clip(echo_dbfs + rng.normal(1, 8), -45, -14)
+        voice_dbfs = np.clip(echo_dbfs + rng.normal(0, 8), -48, -14)
         voice = at_level(_near_end(rng, talkers, count, decay_s), voice_dbfs)
     loudest_dbfs = max(echo_dbfs, -35)
     noise = acoustics.room_noise(rng, count) * gain(loudest_dbfs - rng.triangular(4, 42, 60))
@@ -116,6 +117,8 @@ def _echo(rng: Generator, far: Signal, delay_ms: float, decay_s: float, tidy: bo
         delays += np.arange(count) * np.clip(rng.laplace(0, 90), -500, 500) * 1e-6
     for _ in range(rng.choice([0, 1, 4], p=[0.87, 0.1, 0.03])):
         delays[rng.integers(count) :] += rng.choice([-1, 1]) * 10 ** rng.uniform(0.5, 3.3)
+    if not tidy and rng.random() < 0.1:
+        echo = acoustics.scramble(rng, echo)
     if np.ptp(delays) == 0:
         return np.r_[np.zeros(int(delays[0]), np.float32), echo][:count]
     return acoustics.delay(echo, delays - min(delays.min(), 0))
@@ -127,6 +130,8 @@ def _near_end(rng: Generator, talkers: Talkers, count: int, decay_s: float) -> S
         late_s = rng.uniform(0.3, 2.5) if rng.random() < 0.4 else rng.uniform(2, 9)
         voice = np.r_[np.zeros(int(late_s * RATE), np.float32), voice][:count]
     taps = response(rng, rng.uniform(20, 250), rng.uniform(5000, 20000), rng.uniform(0, 6))
-    if rng.random() < 0.65:
+    if rng.random() < 0.2:  # turned away, or behind the device
+        taps = lfilter([1], [1, -rng.uniform(0.6, 0.95)], taps).astype(np.float32)
+    if rng.random() < 0.6:
         taps = np.convolve(taps, acoustics.room(rng, decay_s, rng.uniform(-2, 18)))
     return convolve(voice, taps)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from aec.stages.suppressor import RUMBLE_BANDS
+
 # Magnitudes are compared after this compression, which is close to how loudness grows.
 _COMPRESSION = 0.4
 # Leftover echo costs this much more than the same amount of lost voice.
@@ -17,14 +19,21 @@ _AUDIBLE_RANGE_DB = 55.0
 _VOICE_WEIGHT = 0.02
 # A voice counts as present when it is within these many dB of its own peak, and of the rest.
 _VOICE_RANGE_DB, _VOICE_UNDER_REST_DB = 30.0, 10.0
+# Once a loudspeaker is heard, these shares of the noise in the lowest bands go with the echo.
+_RUMBLE_SHARES = torch.tensor([0.99, 0.97, 0.7])
 
 _NEPERS_PER_DB = math.log(10) / 10
 
 
-def losses(gain_logits: Tensor, voice_logits: Tensor, powers_db: Tensor) -> dict[str, Tensor]:
+def losses(
+    gain_logits: Tensor, voice_logits: Tensor, powers_db: Tensor, echo_found: Tensor
+) -> dict[str, Tensor]:
     """`powers_db` is (clip, frame, error or voice or noise or echo, band)."""
     with torch.no_grad():
         error, voice, noise, echo = torch.exp(powers_db * _NEPERS_PER_DB).unbind(2)
+        rumble = noise[..., :RUMBLE_BANDS] * _RUMBLE_SHARES * echo_found[..., None]
+        noise[..., :RUMBLE_BANDS] -= rumble
+        echo[..., :RUMBLE_BANDS] += rumble
         wanted = voice + noise
         voice_total = voice.sum(-1)
         speaking = (voice_total > voice_total.amax(1, True) * 10 ** (-_VOICE_RANGE_DB / 10)) & (

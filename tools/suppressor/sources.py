@@ -12,7 +12,7 @@ RATE = 16000
 Signal = np.ndarray
 
 # Resampling moves pitch and formants together, which makes several talkers of one.
-_SPEEDS = (0.8, 0.87, 0.94, 1.0, 1.0, 1.07, 1.15, 1.25)
+_SPEEDS = (0.76, 0.81, 0.86, 0.9, 0.94, 0.97, 1.0, 1.03, 1.07, 1.11, 1.16, 1.22, 1.3)
 _SUFFIXES = {".flac", ".wav", ".ogg"}
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from aec.stages.features import ECHO_FOUND
 from tools.suppressor.loss import losses
 from tools.suppressor.model import UNITS, Model
 from tools.suppressor.simulate import FEATURE_STEPS, LOWEST_POWER_DB, POWER_STEP_DB
@@ -61,7 +62,19 @@ def _passes(model: Model, examples: Examples, seed: int) -> Iterator[dict[str, T
         state = (state[0].detach() * carries_on[:, None], state[1].detach() * carries_on[:, None])
         with torch.autocast("cpu", torch.bfloat16):
             gains, voice, state = model(features, state)
-        yield losses(gains, voice, powers_db)
+        yield losses(gains, voice, powers_db, features[..., ECHO_FOUND] > 0.5)
+
+
+def _optimisers(model: Model) -> list[torch.optim.Optimizer]:
+    """Muon for the large matrices, where it gets further than AdamW in the same time."""
+    large: list[Tensor] = []
+    small: list[Tensor] = []
+    for name, weights in model.named_parameters():
+        (large if weights.ndim == 2 and not name.startswith("band") else small).append(weights)
+    return [
+        torch.optim.Muon(large, weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(small, betas=(0.9, 0.98), weight_decay=0),
+    ]
 
 
 def _summary(batches: list[dict[str, Tensor]]) -> str:
@@ -91,11 +104,12 @@ def main(
     torch.set_num_threads(threads)
     torch.set_flush_denormal(True)
     model, done = Model(), 0
-    optimiser = torch.optim.AdamW(model.parameters(), betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY)
+    optimisers = _optimisers(model)
     if checkpoint and checkpoint.exists():
         stored = torch.load(checkpoint)
         model.load_state_dict(stored["model"])
-        optimiser.load_state_dict(stored["optimiser"])
+        for optimiser, state in zip(optimisers, stored["optimisers"], strict=True):
+            optimiser.load_state_dict(state)
         done = stored["steps"]
     training = _passes(model, Examples(sorted(examples.glob("train-*.npz"))), seed + done)
     validation = Examples([examples / "validation.npz"])
@@ -105,13 +119,13 @@ def main(
         share = min(
             step / _WARM_UP_STEPS, math.sin(math.pi / 2 * min(2 - 2 * step / steps, 1)) ** 2
         )
-        for group in optimiser.param_groups:
-            group["lr"] = learning_rate * share
         batch = next(training)
-        optimiser.zero_grad()
+        model.zero_grad()
         torch.stack(list(batch.values())).sum().backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
-        optimiser.step()
+        for optimiser in optimisers:
+            optimiser.param_groups[0]["lr"] = learning_rate * share
+            optimiser.step()
         recent.append({name: loss.detach() for name, loss in batch.items()})
         if step % _REPORT_STEPS == 0 or step == steps:
             with torch.no_grad():
@@ -121,8 +135,10 @@ def main(
             recent = []
             model.export(out)
             if checkpoint:
-                parts = {"model": model.state_dict(), "optimiser": optimiser.state_dict()}
-                torch.save(parts | {"steps": step}, checkpoint)
+                states = [optimiser.state_dict() for optimiser in optimisers]
+                torch.save(
+                    {"model": model.state_dict(), "optimisers": states, "steps": step}, checkpoint
+                )
 
 
 if __name__ == "__main__":

@@ -1,0 +1,54 @@
+"""Scores a folder of real recordings with AECMOS, a model of listeners' ratings."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import soxr
+
+from aec.io.pairs import find_pairs, open_pair
+from tools.benchmark.cancellers import Maker, stream
+from tools.benchmark.report import Report, drop_db
+
+_MOS_RATE = 16000
+# AECMOS hears less than 20 s. A longer challenge clip begins with time to converge, and in double
+# talk with a further stretch of the near end alone.
+_LONGEST_S = 19.9
+_NEAR_END_ALONE_S = 15
+
+
+def measure_recordings(folder: Path, makers: dict[str, Maker], per_clip: bool) -> Report:
+    report, pairs = Report(), find_pairs(folder)
+    if not pairs:
+        raise ValueError(f"{folder} holds no NAME_mic file with a NAME_lpb or NAME_far")
+    for pair in pairs:
+        mic_file, far_file = open_pair(pair.mic, pair.far(), [1], [1])
+        rate = mic_file.sample_rate
+        mic, far = mic_file.read(rate)[:, 0], far_file.read(rate)[:, 0]
+        mic, far = mic[: len(far)], far[: len(mic)]
+        for name, make in makers.items():
+            figures = _score(pair.name, mic, far, stream(make, mic, far, rate).out, rate)
+            report.add(f"{pair.name}: {name}" if per_clip else name, figures)
+        logging.getLogger("benchmark").info(pair.name)
+    return report
+
+
+def _score(
+    name: str, mic: np.ndarray, far: np.ndarray, out: np.ndarray, rate: int
+) -> dict[str, float]:
+    from speechmos import aecmos
+
+    scenario = "st" if "farend" in name else "nst" if "nearend" in name else "dt"
+    seconds = len(mic) / rate
+    if seconds >= 20:
+        seconds = min((seconds - _NEAR_END_ALONE_S * (scenario == "dt")) / 2, _LONGEST_S)
+    mic, far, out = (
+        np.clip(soxr.resample(signal, rate, _MOS_RATE), -1, 1)[-round(seconds * _MOS_RATE) :]
+        for signal in (mic, far, out)
+    )
+    mos = aecmos.run({"mic": mic, "lpb": far, "enh": out}, _MOS_RATE, scenario)
+    return {
+        "st": {"Far end: echo MOS": mos["echo_mos"], "Far end: ERLE dB": drop_db(mic, out)},
+        "dt": {"Double talk: echo MOS": mos["echo_mos"], "Double talk: other MOS": mos["deg_mos"]},
+        "nst": {"Near end: other MOS": mos["deg_mos"]},
+    }[scenario]

@@ -1,0 +1,84 @@
+"""Simulated calls, in which the true near end is known and one fault is present at a time."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import soxr
+
+from tools.benchmark.cancellers import Maker, stream
+from tools.benchmark.report import Report, drop_db
+from tools.suppressor import acoustics
+from tools.suppressor.sources import RATE, Signal, Talkers, at_level, gain, speech_files
+
+_SECONDS = 20
+_JUDGED = slice(10 * RATE, None)
+_FAR_DBFS, _ECHO_DBFS, _NOISE_DBFS = -26, -28, -80
+_DRIFT_PPM = 200
+_SPEED_RATES = (16000, 48000)
+
+
+class Draw(NamedTuple):
+    far: Signal
+    near: Signal  # silent before the judged part
+    mics: dict[str, Signal]  # echo and noise, by fault
+
+
+def _draw(talkers: Talkers, seed: int) -> Draw:
+    rng, count = np.random.default_rng(seed), _SECONDS * RATE
+    far = at_level(talkers.talk(rng, count, 0.3, 5), _FAR_DBFS)
+    near = np.zeros_like(far)
+    near[_JUDGED] = at_level(talkers.talk(rng, len(near[_JUDGED]), 0.3, 5), _ECHO_DBFS)
+    room = acoustics.room(rng, rng.uniform(0.2, 0.6), rng.uniform(0, 10))
+    path = np.pad(room, (rng.integers(RATE // 50, RATE // 5), 0))
+    clean, overdriven = (
+        at_level(acoustics.convolve(played, path), _ECHO_DBFS)
+        for played in (far, np.tanh(far / (2 * gain(_FAR_DBFS))))
+    )
+    clicks = rng.normal(0, 0.3, count) * (rng.random(count) < 0.01)
+    clicks[_JUDGED.start - RATE // 10 :] = 0
+    mics = {
+        "Steady": clean,
+        "After clicks": clean + clicks,
+        "Drift": acoustics.delay(clean, np.arange(count) * _DRIFT_PPM * 1e-6),
+        "Overdriven": overdriven,
+    }
+    noise = rng.standard_normal(count) * gain(_NOISE_DBFS)
+    return Draw(far, near, {fault: mic + noise for fault, mic in mics.items()})
+
+
+def measure_simulated(speech: Path, makers: dict[str, Maker], draws: int) -> Report:
+    from pesq import pesq
+    from pystoi import stoi
+
+    report, talkers = Report(), Talkers([speech_files(speech)], [1])
+    for seed in range(draws):
+        far, near, mics = _draw(talkers, seed)
+        for name, make in makers.items():
+            for fault, mic in mics.items():
+                # What clicks do to a filter soon heals, so only the 2 s after them count.
+                part = slice(10 * RATE, 12 * RATE) if "clicks" in fault else _JUDGED
+                out = stream(make, mic, far, RATE).out
+                report.add(name, {f"{fault}: ERLE dB": drop_db(mic[part], out[part])})
+            voice, out = near[_JUDGED], stream(make, mics["Steady"] + near, far, RATE).out[_JUDGED]
+            report.add(name, {"Double talk: PESQ": pesq(RATE, voice, out, "wb")})
+            report.add(name, {"Double talk: STOI %": 100 * stoi(voice, out, RATE)})
+    return report
+
+
+def measure_speed(speech: Path, makers: dict[str, Maker], draws: int) -> Report:
+    """The cancellers take turns, so that a change in the machine's load touches them alike."""
+    report, talkers = Report(), Talkers([speech_files(speech)], [1])
+    for rate in _SPEED_RATES:
+        costs: dict[str, list[np.ndarray]] = {name: [] for name in makers}
+        for seed in range(draws):
+            far, near, mics = _draw(talkers, seed)
+            mic, far = (soxr.resample(s, RATE, rate) for s in (mics["Steady"] + near, far))
+            for name, make in makers.items():
+                costs[name].append(stream(make, mic, far, rate).frame_us)
+        for name, frames_us in costs.items():
+            report.add(name, {f"{rate // 1000} kHz: mean µs": float(np.mean(frames_us))})
+            report.add(
+                name, {f"{rate // 1000} kHz: 99.9 % µs": float(np.percentile(frames_us, 99.9))}
+            )
+    return report

@@ -1,7 +1,11 @@
 """Seeded signals for tests: speech-like sound, rooms, and the figures read from them."""
 
 import numpy as np
+import soundfile
+import soxr
 from scipy.signal import fftconvolve, lfilter
+
+from aec.io import sample
 
 RATE = 16000
 
@@ -43,6 +47,14 @@ def _vowel(rng, count, pitch_hz, rate):
         band = lfilter([1, 0, -1], np.poly([pole, pole.conjugate()]).real, sound)
         sound = sound + (1 - abs(pole)) * 5 * band
     return sound / sound.std()
+
+
+def talker(side, seconds, rate=RATE):
+    """A text-to-speech voice of the bundled sample, "far" or "near", without its silences."""
+    audio, own_rate = soundfile.read({"far": sample.FAR, "near": sample.NEAR}[side])
+    blocks = audio.reshape(-1, own_rate // 2)
+    audio = soxr.resample(blocks[blocks.std(axis=1) > 1e-3].ravel(), own_rate, rate)
+    return at_level(np.resize(audio, round(seconds * rate)), -26)
 
 
 def room(delay_ms=40, decay_ms=200, seed=0, rate=RATE, gain=0.7):

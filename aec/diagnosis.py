@@ -93,9 +93,10 @@ def _fault_in_pairing(chain: Chain, settings: Settings) -> str | None:
     if chain.block.scalars[0]["fit"] < _WORKING_FIT:
         return None
     forward, backward = chain.finder.scalars[0], chain.evidence.backward.scalars[0]
-    if backward["lag"] >= settings.samples_in(_MIN_LATENESS_MS) and backward["significance"] > max(
-        _BACKWARD_SIGNIFICANCE, 0.9 * forward["significance"]
-    ):
+    # In double talk an echo's significance dips, so its mean counts too.
+    rival = max(0.9 * forward["significance"], 0.5 * chain.evidence.profile.max())
+    late = backward["lag"] >= settings.samples_in(_MIN_LATENESS_MS)
+    if late and backward["significance"] > max(_BACKWARD_SIGNIFICANCE, rival):
         return SWAPPED if _rings_in_far(chain, settings) else LATE_REFERENCE
     by_lag = _echo_by_lag(chain)
     unheard = forward["lag"] < 0 or (by_lag is not None and by_lag.max() < _CLEAR_OF_CHANCE)

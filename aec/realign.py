@@ -26,6 +26,7 @@ _TRUSTED_FIT = 0.5
 # Below this, what the filter has learned so far is worth carrying to the new delay.
 _USEFUL_FIT = 0.7
 _HURRIED_FRAMES = 100
+_HEARD_SIGNIFICANCE = 3.0
 
 
 def realign(chain: Chain, settings: Settings) -> None:
@@ -174,7 +175,10 @@ def _refill_far(chain: Chain) -> None:
         chain.transform, windows.reshape(-1, 2 * frame), block.far.spectra.reshape(-1, 2, frame)
     )
     block.rehearsal.past[...] = np.roll(block.rehearsal.past, -block.far.scalars[0].newest, 0)
-    block.far.scalars[0].newest = chain.evidence.scalars[0].profiles = 0
+    block.far.scalars[0].newest = 0
+    # An echo at its old lag would look like a long one. A profile with no echo in it still holds.
+    if chain.evidence.profile.max() > _HEARD_SIGNIFICANCE:
+        chain.evidence.scalars[0].profiles = 0
     block.far.windows[...] = windows[:, 0]
     block.far_powers[...] = 0.5 * np.einsum("cps,cps->p", windows, windows)
     block.previous_far[...] = chain.sample.previous_far[...] = recall(chain.line, delay, 1)[:, 0]

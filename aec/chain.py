@@ -26,6 +26,7 @@ from aec.stages.intake import Intake, make_intake, take_in
 from aec.stages.loudspeaker import Loudspeaker, distort, learn_distortion, make_loudspeaker
 from aec.stages.meter import Meter, make_meter, measure
 from aec.stages.network import Network, make_network, run_network, shipped_weights
+from aec.stages.presence import Presence, is_absent, judge_presence, make_presence
 from aec.stages.spectra import Windowed, analyse, make_windowed, synthesise
 from aec.stages.suppressor import Suppressor, make_suppressor, suppress
 from aec.stages.watch import NOTHING, Watch, make_watch, watch_alignment, watch_level
@@ -70,6 +71,7 @@ class Chain(NamedTuple):
     suppressor: Suppressor
     meter: Meter
     evidence: Evidence
+    presence: Presence
     far_mix: Array  # scratch
     ready: Array  # the last finished frame of output
     suppressing: bool
@@ -106,6 +108,7 @@ def make_chain(settings: Settings) -> Chain:
         make_suppressor(settings),
         make_meter(),
         make_evidence(settings),
+        make_presence(settings),
         zeros(frame),
         zeros(frame),
         settings.suppress,
@@ -171,11 +174,12 @@ def _finish_frame(chain: Chain, per_sample: bool) -> None:
     )
     filters, line = block.scalars[0], chain.line.scalars[0]
     learning = run_block(block, transform, mic, chain.mic.trust[0], chain.speaker.played)
+    absent = is_absent(chain.presence)
     if per_sample:
-        review_frame(chain.guard, mic, chain.sample.echo)
+        review_frame(chain.guard, mic, chain.sample.echo, absent)
         steer_samples(chain.sample, mic, block)
     else:
-        subtract_frame(chain.guard, mic, block.echo)
+        subtract_frame(chain.guard, mic, block.echo, absent)
 
     _mix_down(chain.far.samples, chain.far_mix)
     silent = dot(chain.far_mix, chain.far_mix) < _SILENT_POWER * mic.size
@@ -195,14 +199,15 @@ def _finish_frame(chain: Chain, per_sample: bool) -> None:
     run_network(chain.network, chain.features.values)
     gains = chain.network.outputs
     if chain.suppressing:
-        idle_frames = now.quiet_frames - chain.ringing_frames
+        idle_frames = _AGES if absent else now.quiet_frames - chain.ringing_frames
         suppress(chain.suppressor, gains, idle_frames, error_bins, chain.windowed_out.spectrum)
         synthesise(chain.windowed_out, transform, chain.ready)
     else:
         copy(chain.guard.out, chain.ready)
     playing = filters.activity > 0.5 and now.quiet_frames < chain.ringing_frames
     measure(chain.meter, mic, chain.guard.out, chain.ready, gains[BANDS], playing)
-    gather(chain.evidence, chain.mic, chain.far, chain.finder, chain.drift.scalars[0].ppm)
+    played = gather(chain.evidence, chain.mic, chain.far, chain.finder, chain.drift.scalars[0].ppm)
+    judge_presence(chain.presence, played, chain.finder.scalars[0].significance, filters.fit)
 
     correction, before = 0.0, line.delay
     lag = chain.finder.scalars[0].lag

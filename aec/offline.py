@@ -140,7 +140,7 @@ class Run:
             return float(sum(energies[: run_up_s + _OPENING_S]) * sum(energies))
 
         # Without the suppressor, less output can only mean less echo, never less voice.
-        options = self._options | {"suppress": False}
+        options: dict[str, Any] = self._options | {"suppress": False}
         learner = EchoCanceller(self._mic.sample_rate, far_channels=self._far.channels, **options)
         left = {0: echo_left(copy.deepcopy(learner))}
         lesson = itertools.islice(self._stream(learner, 1, start_s), run_up_s + max(_WARM_UPS_S))

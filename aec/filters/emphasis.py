@@ -32,4 +32,4 @@ def deemphasise(samples: Array, pole: float, previous: float) -> float:
     for i in range(samples.size):
         value = samples[i] + factor * value
         samples[i] = value
-    return value if abs(value) > _NEGLIGIBLE_LEVEL else 0.0
+    return float(value) if abs(value) > _NEGLIGIBLE_LEVEL else 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from aec.filters.score import tacldm_score, tacldm_slope
 from aec.kernels.jit import exact_kernel, routine
-from aec.kernels.state import Array, Scalars, scalars, zeros
+from aec.kernels.state import Array, Scalars, Single, scalars, zeros
 from aec.kernels.vector import LANES, load, magnitude, minimum, splat, total
 
 # The score is tabulated over |error| / (gamma * scale); past the end it is below 1e-7.
@@ -54,6 +54,6 @@ def measure_scale(robust: Robust, errors: Array) -> None:
 
 
 @routine
-def belief(weights: Array, steps_per_unit: float, error: float) -> float:
+def belief(weights: Array, steps_per_unit: Single, error: Single) -> float:
     """The score of `error` over `error`: near 1 for a usual size, and 0 for an impulse."""
     return weights[np.uint32(min(np.float32(_TABLE_STEPS - 1), abs(error) * steps_per_unit))]

@@ -152,8 +152,8 @@ def native_messages_hidden() -> Iterator[None]:
     """Hide what PortAudio and ALSA print themselves; Python's standard error still shows."""
     with ExitStack() as stack:
         # Windows ties its console to the descriptor, and its drivers are quiet anyway.
-        if os.name == "posix" and sys.stderr and sys.stderr is sys.__stderr__:
-            sys.stderr.flush()
+        if os.name == "posix" and sys.__stderr__ and sys.stderr is sys.__stderr__:
+            sys.__stderr__.flush()
             shown = stack.enter_context(os.fdopen(os.dup(_STDERR_FD), "w", 1, errors="replace"))
             stack.enter_context(redirect_stderr(shown))
             stack.callback(os.dup2, shown.fileno(), _STDERR_FD)

@@ -31,7 +31,8 @@ def routine(function: Function) -> Function:
     It is compiled into its callers and cached with them. Having no entry point for Python halves
     the time to compile.
     """
-    return cast(Function, register_jitable(fastmath=_FAST_MATH, _nrt=False, **_COMMON)(function))
+    register_jitable(fastmath=_FAST_MATH, _nrt=False, **_COMMON)(function)
+    return function
 
 
 def exact_kernel(function: Function) -> Function:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from aec.kernels.jit import allocating_kernel
 
 Array = NDArray[np.float32]
+Single = Any  # a number that stays float32 inside a kernel
 Scalars = NDArray[Any]
 
 _CACHE_LINE_BYTES = 64

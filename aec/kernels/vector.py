@@ -16,10 +16,10 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 from numba.np.arrayobj import populate_array
 
 LANES = 16
@@ -29,6 +29,8 @@ _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
 _PAIR = ir.ArrayType(_FLOATS, 2)
 _FLAGS = ("contract", "nsz")
+# Callers leave out an intrinsic's first argument, which its own annotations do not say.
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
 class _VectorType(types.Type):
@@ -64,10 +66,11 @@ class _Emitter:
 
     def address(self, kinds: Any, values: Any, part: int | None = None) -> Any:
         array = self.context.make_array(kinds[0])(self.context, self.builder, values[0])
+        index_kind: Any = kinds[1]
         if isinstance(kinds[1], types.BaseTuple):
-            given = zip(cgutils.unpack_tuple(self.builder, values[1]), kinds[1], strict=True)
+            given = zip(cgutils.unpack_tuple(self.builder, values[1]), index_kind, strict=True)
         else:
-            given = zip([values[1]], [kinds[1]], strict=True)
+            given = zip([values[1]], [index_kind], strict=True)
         index = [self.context.cast(self.builder, *pair, types.intp) for pair in given]
         if part is not None:
             index.insert(-1, self.context.get_constant(types.intp, part))

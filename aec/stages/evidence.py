@@ -10,6 +10,7 @@ from aec.stages.delay_finder import DelayFinder, make_delay_finder
 from aec.stages.intake import Intake
 
 _AUDIBLE_POWER = 1e-8  # -80 dBFS
+_OPEN_POWER = 1e-10  # a mic below -100 dBFS is muted
 # The far end is playing when it stands 10 dB over its own floor, or is loud in any case.
 _OVER_FLOOR = 10.0
 _FAINT_POWER, _LOUD_POWER = 1e-6, 1e-4
@@ -51,7 +52,8 @@ def make_evidence(settings: Settings) -> Evidence:
 
 
 @routine
-def gather(evidence: Evidence, mic: Intake, far: Intake, finder: DelayFinder, ppm: float) -> None:
+def gather(evidence: Evidence, mic: Intake, far: Intake, finder: DelayFinder, ppm: float) -> float:
+    """Returns the far end's power if it plays and the mic is open, and otherwise 0."""
     now, frame = evidence.scalars[0], mic.samples.shape[1]
     mic_faults, far_faults = mic.scalars[0], far.scalars[0]
     keep = 1 - _FAULT_RATE
@@ -69,7 +71,7 @@ def gather(evidence: Evidence, mic: Intake, far: Intake, finder: DelayFinder, pp
     now.far_frames += far_power > _AUDIBLE_POWER
     now.far_floor = max(min(now.far_floor * _FLOOR_RISE, far_power), 1e-3 * far_power)
     if far_power < min(max(_OVER_FLOOR * now.far_floor, _FAINT_POWER), _LOUD_POWER):
-        return
+        return 0.0
 
     now.playing_frames += 1
     first = far.samples[0]
@@ -82,3 +84,4 @@ def gather(evidence: Evidence, mic: Intake, far: Intake, finder: DelayFinder, pp
         rate = max(1 / now.profiles, _PROFILE_RATE)
         for lag in range(len(evidence.profile)):
             evidence.profile[lag] += rate * (finder.significance[lag] - evidence.profile[lag])
+    return far_power if mic_power > _OPEN_POWER else 0.0

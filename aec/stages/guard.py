@@ -57,8 +57,11 @@ def _safe_share(mic: float, cross: float, echo: float, excess: float) -> float:
 
 
 @routine
-def review_frame(guard: Guard, mic: Array, echo: Array) -> float:
-    """Update the lasting limit from a whole frame, and return that frame's own limit."""
+def review_frame(guard: Guard, mic: Array, echo: Array, absent: bool) -> float:
+    """Update the lasting limit from a whole frame, and return that frame's own limit.
+
+    If the echo is `absent`, the estimate is only the filter's own noise, and none is subtracted.
+    """
     now = guard.scalars[0]
     mic_power, cross, echo_power = dot(mic, mic), dot(mic, echo), dot(echo, echo)
     kept = min(_LONGEST_SHADOW * (mic_power + echo_power + TINY_POWER) / now.mic, 1.0)
@@ -66,14 +69,16 @@ def review_frame(guard: Guard, mic: Array, echo: Array) -> float:
     now.mic += _FRAME_RATE * (mic_power + TINY_POWER - now.mic)
     now.cross += _FRAME_RATE * (cross + TINY_POWER - now.cross)
     now.echo += _FRAME_RATE * (echo_power + TINY_POWER - now.echo)
-    now.lasting_share = _safe_share(now.mic, now.cross, now.echo, _LASTING_EXCESS)
+    now.lasting_share = (
+        0.0 if absent else _safe_share(now.mic, now.cross, now.echo, _LASTING_EXCESS)
+    )
     return _safe_share(mic_power, cross, echo_power, _FRAME_EXCESS)
 
 
 @routine
-def subtract_frame(guard: Guard, mic: Array, echo: Array) -> None:
+def subtract_frame(guard: Guard, mic: Array, echo: Array, absent: bool) -> None:
     now = guard.scalars[0]
-    limit = review_frame(guard, mic, echo)
+    limit = review_frame(guard, mic, echo, absent)
     share = min(limit, now.lasting_share)
     for i in range(0, mic.size, LANES):
         shares = minimum(now.share + (share - now.share) * load(guard.fade, i), limit)

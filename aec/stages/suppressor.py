@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import TINY_POWER, exp2, log2, next_random
+from aec.kernels.maths import TINY_POWER, dot, exp2, log2, next_random
 from aec.kernels.state import Array, Scalars, scalars, table, zeros
 from aec.kernels.vector import (
     LANES,
+    flat,
     load,
     load_complex,
     make_complex,
@@ -33,11 +34,14 @@ _GENTLEST_EXPONENT, _HARSHEST_EXPONENT = 0.5, 3.0
 _HEADROOM = 1.02
 # Above the network's range, the gain is the mean of this many of its highest bands.
 _CARRIED_BANDS = 6
-_SMOOTHING_RATE = 0.1
+# Quick, so that the gaps between words reach the room's own level.
+_SMOOTHING_RATE = 0.35
+_SETTLING_FRAMES = 10
 _FLOOR_RISE = 1.006  # 2.6 dB a second
-_DEEPEST_FLOOR = 1e-4
+# A frame with less power than this in its bins is digital silence.
+_MUTED_POWER = 1e-11
 # The lowest smoothed power of a steady noise lies about this far under its mean.
-_FLOOR_TO_MEAN = 2.0
+_FLOOR_TO_MEAN = 4.0
 _ROOM_RATE = 0.05
 # Noise that is a little too quiet is not noticed; noise that is too loud is.
 _COMFORT_SHARE = 0.5
@@ -117,17 +121,18 @@ def suppress(
     _spread_gains(suppressor, outputs, idle_frames)
     voiceless = (1.0 - outputs[BANDS]) ** 2
     now = suppressor.scalars[0]
-    now.frames += 1
+    # Digital silence is no floor: the climb back from it would take a minute.
+    muted = dot(flat(error), flat(error)) < _MUTED_POWER * suppressor.gains.size
+    now.frames = 1 if muted else now.frames + 1
     rate = max(_SMOOTHING_RATE, 1 / now.frames)
     # Until the smoothing has settled, its lowest value says nothing about the room.
-    rise = _FLOOR_RISE if rate == _SMOOTHING_RATE else 1e6
+    rise = _FLOOR_RISE if now.frames > _SETTLING_FRAMES else 1e12
     real_start, imag_start = _random_start(suppressor), _random_start(suppressor)
     for k in range(0, suppressor.gains.size, LANES):
         bins, gain = load_complex(error, k), load(suppressor.gains, k)
         smoothed = load(suppressor.smoothed, k)
         smoothed += (power(bins) + TINY_POWER - smoothed) * rate
         floor = minimum(load(suppressor.floor, k) * rise, smoothed)
-        floor = maximum(floor, smoothed * _DEEPEST_FLOOR)
         # The room is learned only where the network hears neither echo nor voice.
         room = load(suppressor.room, k)
         room += (smoothed - room) * (gain * gain * (voiceless * _ROOM_RATE))
@@ -139,6 +144,7 @@ def suppress(
             load(suppressor.white_noise, real_start + k),
             load(suppressor.white_noise, imag_start + k),
         )
-        missing = minimum(room, power(bins) * 10.0) * maximum(1.0 - gain * gain, 0.0)
-        missing *= load(suppressor.comfort, k)
+        # Only what the gain took is put back, and only as far as the output is under the room.
+        wanted = minimum(room, power(bins) * 10.0) * load(suppressor.comfort, k)
+        missing = maximum(wanted - gain * gain * maximum(smoothed, wanted), 0.0)
         store(out, k, bins * gain + noise * sqrt(missing))

@@ -30,7 +30,7 @@ def _draw(talkers: Talkers, seed: int) -> Draw:
     near = np.zeros_like(far)
     near[_JUDGED] = at_level(talkers.talk(rng, len(near[_JUDGED]), 0.3, 5), _ECHO_DBFS)
     room = acoustics.room(rng, rng.uniform(0.2, 0.6), rng.uniform(0, 10))
-    path = np.pad(room, (rng.integers(RATE // 50, RATE // 5), 0))
+    path = np.pad(room, (int(rng.integers(RATE // 50, RATE // 5)), 0))
     clean, overdriven = (
         at_level(acoustics.convolve(played, path), _ECHO_DBFS)
         for played in (far, np.tanh(far / (2 * gain(_FAR_DBFS))))

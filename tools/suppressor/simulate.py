@@ -106,7 +106,8 @@ def write_shard(out: Path, folders: Folders, seed: int, index: int) -> None:
     if path.exists():
         return
     rng, talkers = np.random.default_rng([seed, index]), _talkers(folders, index == 0)
-    features, powers, starts = [], [], []
+    features, powers = [], []
+    starts: list[bool] = []
     while len(starts) < _SHARD_PIECES:
         call = draw_call(rng, talkers, rng.choice(_CALL_SECONDS, p=_CALL_SHARES))
         values, bands = examples_from(call, _draw_settings(rng, call.far.shape[1]))

@@ -95,7 +95,7 @@ def music(rng: Generator, count: int) -> Signal:
     out = np.zeros(count + 2 * RATE, np.float32)
     beat = int(rng.uniform(0.12, 0.4) * RATE)
     for _ in range(rng.integers(2, 5)):
-        length, root_hz = min(beat * rng.integers(1, 7), 2 * RATE), 45 * 2 ** rng.uniform(0, 4)
+        length, root_hz = min(beat * int(rng.integers(1, 7)), 2 * RATE), 45 * 2 ** rng.uniform(0, 4)
         time_s = np.arange(length, dtype=np.float32) / RATE
         envelope = np.minimum(time_s / rng.uniform(0.003, 0.08), 1) * (1 - time_s / time_s[-1])
         envelope *= np.exp(-time_s * rng.uniform(0, 8)) * gain(rng.normal(0, 4))

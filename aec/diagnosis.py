@@ -64,6 +64,7 @@ _CLEAR_OF_CHANCE = 0.7
 # Echo beyond the tail matters from this share of the strongest, unless 20 dB is removed anyway.
 _LATE_SHARE = 0.012
 _DEEP_FIT = 0.01
+_RINGING_FRAMES, _RINGING_WEIGHT = 10, 1.8
 
 
 def diagnose(chain: Chain, settings: Settings) -> tuple[str, ...]:
@@ -138,5 +139,7 @@ def _outlasts_tail(chain: Chain, settings: Settings) -> bool:
     if (by_lag := _echo_by_lag(chain)) is None or chain.block.scalars[0]["fit"] < _DEEP_FIT:
         return False
     end = int(chain.line.scalars[0]["delay"]) // settings.frame + settings.partitions
-    beyond = by_lag[end:].max(initial=0)
+    # Ringing is spread over many lags, so their sum is clear of chance where no one of them is.
+    ringing = _RINGING_WEIGHT * by_lag[end : end + _RINGING_FRAMES].sum() / _RINGING_FRAMES
+    beyond = max(by_lag[end:].max(initial=0), ringing)
     return bool(max(_CLEAR_OF_CHANCE, _LATE_SHARE * by_lag.max()) < beyond < by_lag.max())

@@ -72,10 +72,29 @@ def test_the_voice_survives_double_talk(engine):
     assert ratio_db(near, out - near, 6) > 14
 
 
-def test_it_steps_aside_with_a_headset():
+@pytest.mark.parametrize("mode", [{}, {"suppress": False}, {"engine": "sample"}], ids=str)
+def test_it_steps_aside_with_a_headset(mode):
     near = talker("near", 12) + noise(12, -70)
-    out = run(aec.EchoCanceller(RATE), near, talker("far", 12))
-    assert ratio_db(near, out - run(aec.EchoCanceller(RATE), near, 0 * near), 4) > 22
+    out = run(aec.EchoCanceller(RATE, **mode), near, talker("far", 12))
+    assert ratio_db(near, out - run(aec.EchoCanceller(RATE, **mode), near, 0 * near), 5) > 80
+
+
+def test_echo_is_removed_again_soon_after_the_headset_is_pulled_out():
+    far = talker("far", 12)
+    mic = echo(far, room()) * (np.arange(len(far)) > 8 * RATE) + noise(12, -80)
+    assert ratio_db(mic, run(aec.EchoCanceller(RATE), mic, far), 8.7) > 30
+
+
+def test_a_murmur_that_leaves_no_echo_is_not_taken_for_a_headset():
+    far = np.r_[speech(6, -54), talker("far", 3)]
+    mic = echo(far, room()) * (np.arange(len(far)) > 6 * RATE) + noise(9, -65)
+    assert ratio_db(mic, run(aec.EchoCanceller(RATE), mic, far), 6, 7) > 20
+
+
+def test_unbroken_speech_is_not_taken_for_the_noise_of_the_room():
+    far = talker("far", 14)
+    mic = echo(far, room()) + np.r_[talker("near", 10), np.zeros(4 * RATE)] + noise(14, -80)
+    assert ratio_db(mic, run(aec.EchoCanceller(RATE), mic, far), 10.5) > 42
 
 
 @pytest.mark.parametrize("noise_dbfs", [-60, -45])
@@ -101,8 +120,11 @@ def test_the_voice_above_8_khz_is_kept_in_double_talk():
         talker("far", 12, rate),
         talker("near", 12, rate) * (np.arange(12 * rate) > 5 * rate),
     )
-    treble = butter(8, 9000, "high", fs=rate, output="sos")
-    near += sosfilt(treble, near * (-1.0) ** np.arange(len(near))).astype(np.float32) * 0.1
+    treble = butter(8, 8500, "high", fs=rate, output="sos")
+    # The sample ends at 8 kHz, so its sibilants are mirrored above that.
+    mirrored = near * np.cos(2 * np.pi * 16000 / rate * np.arange(len(near)))
+    band = butter(8, (8000, 11000), "band", fs=rate, output="sos")
+    near += sosfilt(band, mirrored).astype(np.float32)
     out = run(aec.EchoCanceller(rate), echo(far, room(rate=rate)) + near, far)
     assert abs(ratio_db(sosfilt(treble, near), sosfilt(treble, out), 6, rate=rate)) < 2
 

@@ -11,8 +11,10 @@ from aec.settings import Settings
 _FIRST_PATIENCE_FRAMES = 100
 _LATER_PATIENCE_FRAMES = 800
 # Either shows an echo: the delay finder's significance, or the filter's error over mic power.
-_HEARD_SIGNIFICANCE = 5.0
+_HEARD_SIGNIFICANCE = 3.2
 _HEARD_FIT = 0.7
+# Chance seldom reaches this, so the wait is paused.
+_DOUBTFUL_SIGNIFICANCE = 2.3
 # That a murmur left no echo says nothing about a sound with this many times its power.
 _LOUDER = 50.0
 _POWER_RATE = 0.01
@@ -39,7 +41,8 @@ def judge_presence(presence: Presence, far_power: float, significance: float, fi
         now.patience_frames = max(now.patience_frames, presence.first_patience_frames)
     elif far_power > 0.0:
         now.far_power += _POWER_RATE * (far_power - now.far_power)
-        now.patience_frames = max(now.patience_frames - 1, 0)
+        if significance < _DOUBTFUL_SIGNIFICANCE:
+            now.patience_frames = max(now.patience_frames - 1, 0)
 
 
 @routine

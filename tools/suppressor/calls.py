@@ -43,7 +43,7 @@ def draw_call(rng: Generator, talkers: Talkers, seconds: int) -> Call:
         voice_dbfs = np.clip(echo_dbfs + rng.normal(0, 8), -48, -14)
         voice = at_level(_near_end(rng, talkers, count, decay_s), voice_dbfs)
     loudest_dbfs = max(echo_dbfs, -35)
-    noise = acoustics.room_noise(rng, count) * gain(loudest_dbfs - rng.triangular(4, 42, 60))
+    noise = acoustics.room_noise(rng, count) * gain(loudest_dbfs - rng.triangular(4, 42, 66))
     if tidy and rng.random() < 0.5:
         noise = rng.standard_normal(count, np.float32) * gain(echo_dbfs - rng.uniform(35, 55))
     if rng.random() < 0.12:
@@ -72,6 +72,8 @@ def _far_end(rng: Generator, talkers: Talkers, count: int) -> Signal:
         far = sources.music(rng, count)
         if rng.random() < 0.4:
             far = at_level(far, rng.uniform(-40, -24)) + talkers.talk(rng, count, 1, 3)
+    elif rng.random() < 0.04:
+        far = sources.babble(rng, count)
     else:
         far = talkers.talk(rng, count, rng.choice([0.02, 0.5, 1, 2.5]), rng.uniform(1.5, 6))
     taps = response(rng, rng.uniform(20, 200), rng.choice([3600, 7000, RATE, RATE, RATE]), 3)
@@ -82,6 +84,8 @@ def _far_end(rng: Generator, talkers: Talkers, count: int) -> Signal:
         far = np.r_[np.zeros(int(rng.exponential(0.9) * RATE), np.float32), far][:count]
     far_dbfs = rng.uniform(-32, -17) if rng.random() < 0.8 else rng.uniform(-50, -14)
     far = at_level(far, far_dbfs)
+    if rng.random() < 0.06:  # a murmur first, whose echo may be lost in the noise
+        far[: rng.integers(count // 2)] *= gain(rng.uniform(-40, -15))
     if rng.random() < 0.6:
         far += acoustics.room_noise(rng, count) * gain(far_dbfs - rng.uniform(15, 60))
     return np.clip(far, -1, 1)
@@ -126,6 +130,8 @@ def _echo(rng: Generator, far: Signal, delay_ms: float, decay_s: float, tidy: bo
 
 def _near_end(rng: Generator, talkers: Talkers, count: int, decay_s: float) -> Signal:
     voice = talkers.talk(rng, count, rng.choice([0.02, 0.3, 1.5, 4]), rng.choice([0.6, 2, 4, 6]))
+    if rng.random() < 0.08:
+        voice = sources.babble(rng, count) * (wander(rng, count, 2) > rng.uniform(-2, 0.5))
     if rng.random() < 0.75:
         late_s = rng.uniform(0.3, 2.5) if rng.random() < 0.4 else rng.uniform(2, 9)
         voice = np.r_[np.zeros(int(late_s * RATE), np.float32), voice][:count]

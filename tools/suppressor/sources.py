@@ -7,6 +7,7 @@ import soundfile
 import soxr
 from numpy.random import Generator
 from scipy import fft
+from scipy.signal import lfilter
 
 RATE = 16000
 Signal = np.ndarray
@@ -88,6 +89,33 @@ class Talkers:
 def _load(path: Path) -> Signal:
     audio, rate = soundfile.read(path, dtype="float32", always_2d=True)
     return at_level(soxr.resample(audio[:, 0], rate, RATE), -26)
+
+
+def babble(rng: Generator, count: int) -> Signal:
+    """A buzz and a hiss through random resonances: voices and song unlike any recorded talker."""
+    out = np.zeros(count + 2 * RATE, np.float32)
+    pitch_hz, tract = 75 * 2 ** rng.uniform(0, 2.5), rng.uniform(0.85, 1.35)
+    longest_s, position = rng.choice([0.25, 0.4, 1.5]), 0
+    while position < count:
+        length = int(rng.uniform(0.08, longest_s) * RATE)
+        sound = rng.standard_normal(length)
+        if rng.random() < 0.75:
+            hz = pitch_hz * np.geomspace(*2 ** rng.normal(0, 0.2, 2), length)
+            buzz = np.diff(np.cumsum(hz / RATE) // 1, prepend=0) - hz / RATE
+            sound = lfilter([1], [1, -rng.uniform(0.8, 0.97)], buzz + sound * 0.01)
+            centres_hz = tract * rng.uniform([280, 850, 2200, 3300], [850, 2300, 3200, 4500])
+            level_db = rng.normal(0, 3)
+        else:
+            sound, centres_hz = np.diff(sound, append=0), rng.uniform(2000, 7500, 1)
+            level_db = rng.normal(-12, 4)
+        for centre_hz in centres_hz:
+            radius = np.exp(-np.pi * centre_hz * rng.uniform(0.04, 0.2) / RATE)
+            poles = [1, -2 * radius * np.cos(2 * np.pi * centre_hz / RATE), radius**2]
+            sound = sound + lfilter([1 - radius, 0, radius - 1], poles, sound) * rng.uniform(2, 9)
+        sound *= np.hanning(length) ** rng.uniform(0.2, 1) * gain(level_db) / sound.std()
+        out[position : position + length] = sound
+        position += length + int(rng.exponential(0.3) * RATE) * (rng.random() < 0.2)
+    return at_level(out[:count], -26)
 
 
 def music(rng: Generator, count: int) -> Signal:

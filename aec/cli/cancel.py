@@ -1,6 +1,5 @@
 """`aec cancel`: remove the echo from recordings."""
 
-from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +7,10 @@ import click
 
 from aec.cli import options as shared
 from aec.cli import terminal
+from aec.cli.folder import run_batch
 
 if TYPE_CHECKING:
-    from aec.io.job import Job, Result, Settings
+    from aec.io.job import Job, Result
 
 _SUBTYPES = {
     "int16": "PCM_16",
@@ -75,6 +75,7 @@ def command(
       aec cancel both.wav -o clean.wav    channel 1 is the mic, 2 the far end
       aec cancel calls -o cleaned         each *_mic with its *_lpb or *_far
     """
+    from aec.io.batch import Batch
     from aec.io.job import Job, Settings
 
     subtype = _SUBTYPES[sample_format] if sample_format else None
@@ -82,7 +83,7 @@ def command(
     if mic.is_dir():
         if far or log or plot or true_path:
             raise ValueError(f"{mic} is a folder; FAR, --log, --plot and --true-path need one pair")
-        _cancel_folder(mic, output, settings, skip_done=skip_done, as_json=as_json)
+        run_batch(Batch(mic, output, settings, skip_done=skip_done), "Cancelling", as_json=as_json)
         return
     if skip_done:
         raise ValueError(f"--skip-done is for folders, and {mic} is not one; leave it out")
@@ -108,36 +109,3 @@ def describe(result: "Result") -> list[str]:
     if result.nmsd_db is not None:
         lines.append(terminal.labelled("Path error", f"{result.nmsd_db:.1f} dB (NMSD)"))
     return lines
-
-
-def _cancel_folder(
-    folder: Path, output: Path, settings: "Settings", *, skip_done: bool, as_json: bool
-) -> None:
-    from aec.io.batch import Batch, Entry
-
-    batch = Batch(folder, output, settings, skip_done=skip_done)
-    terminal.announce_compiling()
-    counts = Counter({"done": 0, "skipped": 0, "failed": 0})
-    with terminal.progress_bar() as show:
-
-        def on_entry(entry: Entry) -> None:
-            counts[entry["status"]] += 1
-            if entry["status"] == "failed":
-                terminal.say(f"Failed: {entry['mic']}: {entry['error']}", err=True)
-            elif entry["status"] == "done":
-                terminal.print_warnings(f"{entry['mic']}: {text}" for text in entry["warnings"])
-            show("Cancelling", counts.total(), len(batch.pairs))
-
-        show("Cancelling", 0, len(batch.pairs))
-        entries = batch.run(on_entry)
-    if as_json:
-        terminal.print_json({**counts, "pairs": entries})
-    else:
-        tally = ", ".join(f"{count} {status}" for status, count in counts.items() if count)
-        terminal.say(terminal.labelled("Pairs", tally))
-        terminal.say(terminal.labelled("Summary", batch.table))
-    if counts["failed"]:
-        raise ValueError(
-            f"{counts['failed']} of {len(entries)} pairs failed; {batch.table} gives the causes, "
-            "and --skip-done runs only what is missing"
-        )

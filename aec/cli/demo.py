@@ -21,7 +21,7 @@ from aec.io import sample
     help="The folder for the results.",
 )
 def command(output: Path) -> None:
-    """Cancel the echo in a bundled sample, with no hardware or network.
+    """Cancel the echo in a bundled sample; needs no hardware.
 
     The sample is a synthetic call with double talk. It is processed as a live stream would be,
     so the plot shows the canceller learning the room.

@@ -10,11 +10,11 @@ import click
 from aec import limits
 from aec.cli import options as shared
 from aec.cli import terminal
+from aec.cli.folder import run_batch
 from aec.identification.algorithms import ALGORITHMS, DEFAULT_TAIL_MS, PLAIN
 
 if TYPE_CHECKING:
     from aec.identification.job import Result
-    from aec.io.batch import Batch, Entry
 
 _PROBE_RATE = 16_000
 _DROPOUTS = "The audio dropped out, which can move the echo. Close other programs and probe again."
@@ -119,7 +119,8 @@ def command(
         if far or files != Files(output):
             raise ValueError(f"{mic} is a folder; FAR, --log, --plot and --true-path need one pair")
         settings = Settings(asdict(method), mic_channels=mic_channels, far_channels=far_channels)
-        _identify_folder(PathBatch(mic, output, settings, skip_done=skip_done), as_json)
+        batch = PathBatch(mic, output, settings, skip_done=skip_done)
+        run_batch(batch, "Identifying", as_json=as_json)
         return
 
     files.check(mic, far)
@@ -143,28 +144,6 @@ def command(
     written = ", ".join(str(path) for path in (output, log, plot) if path)
     lines = [*_describe(result), terminal.labelled("Wrote", written)]
     terminal.print_result(result.stats, as_json=as_json, lines=lines, **result.as_dict())
-
-
-def _identify_folder(batch: "Batch", as_json: bool) -> None:
-    statuses: list[str] = []
-    terminal.announce_compiling()
-    with terminal.progress_bar() as show:
-
-        def report(entry: "Entry") -> None:
-            statuses.append(entry["status"])
-            faults = [entry["error"]] if "error" in entry else entry.get("warnings", ())
-            terminal.print_warnings(f"{entry['mic']}: {text}" for text in faults)
-            show("Identifying", len(statuses), len(batch.pairs))
-
-        show("Identifying", 0, len(batch.pairs))
-        entries = batch.run(report)
-    counts = {status: statuses.count(status) for status in ("done", "skipped", "failed")}
-    if as_json:
-        terminal.print_json(counts | {"pairs": entries})
-    else:
-        terminal.say(", ".join(f"{n} {s}" for s, n in counts.items()) + f"; see {batch.table}")
-    if counts["failed"]:
-        raise ValueError(f"{counts['failed']} pair(s) failed; {batch.table} gives the causes")
 
 
 def _describe(result: "Result") -> Iterator[str]:

@@ -76,7 +76,8 @@ def _draw_spectrograms(axes: np.ndarray, overview: Overview, edges: np.ndarray) 
             vmax=top_db,
             interpolation_stage="data",
         )
-        panel.set(title=name, ylabel="kHz")
+        panel.set_title(name, y=1)  # left to itself, a title rises over the tall colour bar
+        panel.set_ylabel("kHz")
     panel.figure.colorbar(image, cax=axes[1].inset_axes((1.02, -0.5, 0.025, 2)), label="dBFS")
 
 

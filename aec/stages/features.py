@@ -29,7 +29,6 @@ FEATURE_LIMIT = 4.0
 ECHO_FOUND = BAND_FEATURES * BANDS + 9  # the feature that is 1 once the delay is known
 # The network works up to 8 kHz. Bands are single 50 Hz bins where a voice's harmonics can be told
 # apart, and widen from there.
-TOP_HZ = 8000
 _BAND_WIDTHS_HZ = 50 * np.repeat([1, 2, 3, 4, 6, 8], [28, 14, 8, 6, 4, 4])
 BAND_EDGES_HZ = np.r_[0, np.cumsum(_BAND_WIDTHS_HZ)]
 

@@ -36,11 +36,12 @@ _HARD_KNEE, _HARD_GAIN = 4.0, 0.86
 _LEVEL_RATE = 0.003
 # The curves are redrawn only when the level has moved by this factor, as that voids the mix.
 _LEVEL_SLACK = 2.0
+# Most of an echo lies in its first 60 ms and under 8 kHz, so the rest is not worth its cost.
 _PARTITIONS = 6
 _MAX_BINS = 160
+# The mix is solved for once a batch, and remembers about 50 batches: four seconds.
 _BATCH_FRAMES = 8
 _MEMORY = 0.98
-_STEP = 1.0
 # Evidence that the mix must overcome to leave zero, and its pull back there with each batch.
 _RESISTANCE = 100.0
 _SHRINKAGE = 1.0
@@ -195,7 +196,7 @@ def _solve(speaker: Loudspeaker) -> None:
             information[row, column] = _MEMORY * information[row, column] + news + 1e-12
             equations[row, column] = information[row, column]
         equations[row, row] = 1.001 * equations[row, row] + _RESISTANCE
-        pull = _STEP * (batch[row, error] - share * batch[linear, error])
+        pull = batch[row, error] - share * batch[linear, error]
         equations[row, _CURVES] = pull - _SHRINKAGE * speaker.mix[row]
     for pivot in range(_CURVES):
         for row in range(_CURVES):

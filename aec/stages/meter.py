@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from aec.kernels.jit import routine
 from aec.kernels.maths import TINY_POWER, dot
-from aec.kernels.state import Array, Scalars, scalars
+from aec.kernels.state import Array, Scalars, scalars, zeros
 
 # ERLE spans about two seconds of echo.
 _ERLE_RATE = 0.005
@@ -13,14 +13,18 @@ _ERLE_RATE = 0.005
 _VOICE_THRESHOLD = 0.7
 _VOICE_EVIDENCE = 1.0
 _VOICE_HOLD_FRAMES = 25
+# A frame counts for ERLE only after this wait, so that the onset of a voice is left out.
+_WAITING_FRAMES = 15
 
 
 class Meter(NamedTuple):
+    waiting: Array  # (slot, mic or error or out): a ring of powers, 0 for a frame without echo
     scalars: Scalars
 
 
 def make_meter() -> Meter:
     return Meter(
+        zeros(_WAITING_FRAMES, 3),
         scalars(
             frames=0,
             echo_frames=0,
@@ -29,7 +33,7 @@ def make_meter() -> Meter:
             out_power=0.0,
             voice_evidence=0.0,
             voice_hold=0,
-        )
+        ),
     )
 
 
@@ -45,12 +49,17 @@ def measure(
     )
     if now.voice_evidence >= _VOICE_EVIDENCE:
         now.voice_hold = _VOICE_HOLD_FRAMES
+        for slot in range(_WAITING_FRAMES):
+            meter.waiting[slot, 0] = 0.0
     now.voice_hold = max(now.voice_hold - 1, 0)
-    if playing and not now.voice_hold and voice < 0.5:
+    powers = meter.waiting[now.frames % _WAITING_FRAMES]
+    if powers[0] > 0.0:
         now.echo_frames += 1
-        now.mic_power += _ERLE_RATE * (_power(mic) - now.mic_power)
-        now.error_power += _ERLE_RATE * (_power(error) - now.error_power)
-        now.out_power += _ERLE_RATE * (_power(out) - now.out_power)
+        now.mic_power += _ERLE_RATE * (powers[0] - now.mic_power)
+        now.error_power += _ERLE_RATE * (powers[1] - now.error_power)
+        now.out_power += _ERLE_RATE * (powers[2] - now.out_power)
+    echo_alone = playing and not now.voice_hold and voice < 0.5
+    powers[0], powers[1], powers[2] = _power(mic) * echo_alone, _power(error), _power(out)
 
 
 @routine

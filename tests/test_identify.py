@@ -36,6 +36,12 @@ FAR = noise(4)
 MIC = echo(FAR, PATH) + noise(4, -66, 1)
 
 
+def test_a_long_room_gets_a_longer_tail_unasked():
+    far, path = noise(12), signals.room(40, 1500, rate=RATE, gain=0.5)
+    found = lab.identify(echo(far, path) + noise(12, -26 - 6 - 35, 1), far, RATE)
+    assert nmsd_db(found.taps, path) < -35
+
+
 @pytest.mark.parametrize("delay_ms", [0, 40, 950])
 def test_white_noise_gives_the_path_to_scale_with_its_figures(delay_ms):
     far, path = noise(12), signals.room(delay_ms, 250, rate=RATE, gain=0.5)

@@ -11,7 +11,7 @@ from aec import limits
 from aec.cli import options as shared
 from aec.cli import terminal
 from aec.cli.folder import run_batch
-from aec.identification.algorithms import ALGORITHMS, DEFAULT_TAIL_MS, PLAIN
+from aec.identification.algorithms import ALGORITHMS, PLAIN
 
 if TYPE_CHECKING:
     from aec.identification.job import Result
@@ -54,9 +54,8 @@ _DROPOUTS = "The audio dropped out, which can move the echo. Close other program
 @click.option(
     "--tail-ms",
     type=click.IntRange(limits.MIN_TAIL_MS, limits.MAX_TAIL_MS),
-    default=DEFAULT_TAIL_MS,
     metavar="MS",
-    help=f"How far past the strongest tap to look; {DEFAULT_TAIL_MS} by default.",
+    help="How far past the strongest tap to look; 500 by default, or 1000 in a long room.",
 )
 @click.option("--skip-done", is_flag=True, help="In a folder, skip pairs that have their path.")
 @click.option("--probe", is_flag=True, help="Play 12 s of noise and record it, in place of files.")
@@ -80,7 +79,7 @@ def command(
     far_channels: tuple[int, ...] | None,
     algorithm: str,
     epsilon: float | None,
-    tail_ms: int,
+    tail_ms: int | None,
     skip_done: bool,
     probe: bool,
     input_device: str | None,

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from aec.filters.adaptive import AdaptiveFilter
 
-DEFAULT_TAIL_MS = 500
+# Tried in turn, while the path still rings at its end.
+DEFAULT_TAILS_MS = (500, 1000)
 PLAIN = ("LMS", "NLMS", "GMCC", "LDM")
 ALGORITHMS = ("TACLDM", *PLAIN, "GDTLS", "MTC", "MTGC", "GMBZTC", "TLMM")
 

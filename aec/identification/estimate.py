@@ -11,7 +11,7 @@ from scipy.signal import correlate
 from aec import limits
 from aec.audio import to_float
 from aec.identification import shape
-from aec.identification.algorithms import ALGORITHMS, DEFAULT_TAIL_MS, PLAIN
+from aec.identification.algorithms import ALGORITHMS, DEFAULT_TAILS_MS, PLAIN
 from aec.identification.excerpt import Excerpt, read_excerpt
 from aec.identification.fit import Fit, Snapshot, echo_of
 from aec.identification.locate import locate, without_drift
@@ -91,13 +91,14 @@ class Method:
 
     algorithm: str = "TACLDM"
     epsilon: float | None = None
-    tail_ms: float = DEFAULT_TAIL_MS
+    tail_ms: float | None = None
 
     def __post_init__(self) -> None:
         if self.algorithm not in ALGORITHMS:
             names = ", ".join(ALGORITHMS)
             raise ValueError(f"algorithm must be one of {names}, not {self.algorithm!r}")
-        checked_number(self.tail_ms, "tail_ms", float, limits.MIN_TAIL_MS, limits.MAX_TAIL_MS)
+        if self.tail_ms is not None:
+            checked_number(self.tail_ms, "tail_ms", float, limits.MIN_TAIL_MS, limits.MAX_TAIL_MS)
         if self.epsilon is not None:
             checked_number(self.epsilon, "epsilon", float, 1e-9, 1e9)
 
@@ -109,13 +110,13 @@ def identify(
     *,
     algorithm: str = "TACLDM",
     epsilon: float | None = None,
-    tail_ms: float = DEFAULT_TAIL_MS,
+    tail_ms: float | None = None,
 ) -> EchoPath:
     """Estimate the path from `far` to the first channel of `mic`.
 
     `algorithm` names TACLDM or one of its competitors. `epsilon` is for a noisy reference: the
     mic's noise power over the reference's; LMS, NLMS, GMCC and LDM cannot use it. `tail_ms` is
-    how far past the strongest tap to look.
+    how far past the strongest tap to look: by default 500, or 1000 in a room that needs it.
     """
     method = Method(algorithm, epsilon, tail_ms)
     rates = limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE
@@ -141,8 +142,23 @@ def estimate(
     progress: Progress = lambda *_: None,
 ) -> EchoPath:
     """The path, from the excerpt in which the far end plays the most."""
+    for tail_ms in (method.tail_ms,) if method.tail_ms else DEFAULT_TAILS_MS:
+        path = _estimate_within(tail_ms, mic, far, alignment, method, progress)
+        if not path.cut_off:
+            break
+    return path
+
+
+def _estimate_within(
+    tail_ms: float,
+    mic: Source,
+    far: Source,
+    alignment: Alignment,
+    method: Method,
+    progress: Progress,
+) -> EchoPath:
     rate = mic.sample_rate
-    early, tail = _EARLY_MS * rate // 1000, round(method.tail_ms * rate / 1000)
+    early, tail = _EARLY_MS * rate // 1000, round(tail_ms * rate / 1000)
     most_lag = _SEARCH_MS * rate // 1000 + 4 * early
     # Lags in the excerpt count from `origin`, which leaves room for taps before lag 0.
     origin = alignment.offset - 2 * early

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from aec.identification.algorithms import DEFAULT_TAILS_MS
 from aec.identification.estimate import (
     EchoPath,
     Method,
@@ -119,7 +120,7 @@ def _diagnose(
     progress: Progress,
 ) -> Stats:
     """The canceller listens up to the excerpt's end, and says what is wrong with the input."""
-    run = Run(mic, far, {"suppress": False, "tail_ms": method.tail_ms})
+    run = Run(mic, far, {"suppress": False, "tail_ms": method.tail_ms or max(DEFAULT_TAILS_MS)})
     run.alignment = alignment
     end_s = math.ceil(path.start_s + path.duration_s)
     for second, _ in enumerate(itertools.islice(run.pieces(), end_s)):

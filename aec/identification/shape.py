@@ -10,7 +10,7 @@ _FLOOR_SHARE = 0.15  # the last taps, whose level is taken for the estimate's ow
 _MARGIN_MS = 2
 # A path that stands out of that level for this share of the taps has not reached a floor at all.
 _UNFINISHED_SHARE = 0.6
-_AUDIBLE_END = 1e-3  # of the energy, in those last taps
+_AUDIBLE_END = 2e-4  # of the energy, in those last taps
 _DIRECT_MS = 3  # left out of the decay
 _DECAY_BLOCKS = 24
 _DECAY_RANGE_DB = (10, 30)

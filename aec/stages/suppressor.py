@@ -30,6 +30,8 @@ _RUMBLE_FADE_FRAMES = 300
 
 # Gains are raised to a power, which `strength` moves geometrically from the first to the second.
 _GENTLEST_EXPONENT, _HARSHEST_EXPONENT = 0.5, 3.0
+# A voice masks what is left under it, so the power falls by this share while one is heard.
+_VOICE_EASING = 0.3
 # A sigmoid never reaches 1; this lets a sure "no echo" leave the signal untouched.
 _HEADROOM = 1.02
 # Above the network's range, the gain is the mean of this many of its highest bands.
@@ -45,6 +47,8 @@ _FLOOR_TO_MEAN = 4.0
 _ROOM_RATE = 0.05
 # Noise that is a little too quiet is not noticed; noise that is too loud is.
 _COMFORT_SHARE = 0.5
+# A voice hides the holes, so this share of that noise is left out under it.
+_VOICE_MASKING = 0.8
 _NOISE_TABLE = 8191
 
 
@@ -86,9 +90,10 @@ def make_suppressor(settings: Settings) -> Suppressor:
 @routine
 def _spread_gains(suppressor: Suppressor, gains: Array, idle_frames: int) -> None:
     bands = suppressor.band_gains
+    exponent = suppressor.exponent * (1.0 - _VOICE_EASING * gains[BANDS])
     for band in range(0, BANDS, LANES):
         gain = minimum(load(gains, band) * _HEADROOM, 1.0)
-        store(bands, band, minimum(exp2(log2(gain + 1e-9) * suppressor.exponent), 1.0))
+        store(bands, band, minimum(exp2(log2(gain + 1e-9) * exponent), 1.0))
     if idle_frames >= 0:
         returned = min(max(idle_frames - _RUMBLE_HOLD_FRAMES, 0) / _RUMBLE_FADE_FRAMES, 1.0)
         for band in range(BANDS):
@@ -120,6 +125,7 @@ def suppress(
     """
     _spread_gains(suppressor, outputs, idle_frames)
     voiceless = (1.0 - outputs[BANDS]) ** 2
+    unmasked = 1.0 - _VOICE_MASKING * outputs[BANDS]
     now = suppressor.scalars[0]
     # Digital silence is no floor: the climb back from it would take a minute.
     muted = dot(flat(error), flat(error)) < _MUTED_POWER * suppressor.gains.size
@@ -145,6 +151,6 @@ def suppress(
             load(suppressor.white_noise, imag_start + k),
         )
         # Only what the gain took is put back, and only as far as the output is under the room.
-        wanted = minimum(room, power(bins) * 10.0) * load(suppressor.comfort, k)
+        wanted = minimum(room, power(bins) * 10.0) * load(suppressor.comfort, k) * unmasked
         missing = maximum(wanted - gain * gain * maximum(smoothed, wanted), 0.0)
         store(out, k, bins * gain + noise * sqrt(missing))

@@ -13,52 +13,21 @@ import torch
 from torch import Tensor
 
 from aec.stages.features import ECHO_FOUND
+from tools.suppressor.batches import batches
 from tools.suppressor.loss import losses
 from tools.suppressor.model import UNITS, Model
-from tools.suppressor.simulate import FEATURE_STEPS, LOWEST_POWER_DB, POWER_STEP_DB
 
 _BATCH = 24
 _WARM_UP_STEPS = 100
 _WEIGHT_DECAY = 0.05
 _REPORT_STEPS = 500
+_VALIDATION_BATCHES = 16
 
 
-class Examples:
-    def __init__(self, paths: list[Path]) -> None:
-        self.features: list[np.ndarray] = []
-        self.powers: list[np.ndarray] = []
-        self.starts: list[bool] = []
-        for path in paths:
-            with np.load(path) as shard:
-                self.features += list(shard["features"])
-                self.powers += list(shard["powers"])
-                self.starts += list(shard["starts"])
-
-    def batches(self, rng: np.random.Generator) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Endless features, powers in dB, and which rows carry on from the batch before."""
-        calls = self._calls(rng)
-        places = [next(calls) for _ in range(_BATCH)]
-        while True:
-            features = torch.from_numpy(np.stack([self.features[i] for i in places]))
-            powers = torch.from_numpy(np.stack([self.powers[i] for i in places]))
-            yield (
-                features.bfloat16() / FEATURE_STEPS,
-                powers.float() * POWER_STEP_DB + LOWEST_POWER_DB,
-                torch.tensor([not self.starts[i] for i in places]),
-            )
-            places = [
-                next(calls) if self.starts[(i + 1) % len(self.starts)] else i + 1 for i in places
-            ]
-
-    def _calls(self, rng: np.random.Generator) -> Iterator[int]:
-        while True:
-            yield from rng.permutation(np.flatnonzero(self.starts))
-
-
-def _passes(model: Model, examples: Examples, seed: int) -> Iterator[dict[str, Tensor]]:
+def _passes(model: Model, shards: list[Path], seed: int) -> Iterator[dict[str, Tensor]]:
     """The losses of batch after batch. The LSTM's state carries on through each call."""
     state = (torch.zeros(1, _BATCH, UNITS), torch.zeros(1, _BATCH, UNITS))
-    for features, powers_db, carries_on in examples.batches(np.random.default_rng(seed)):
+    for features, powers_db, carries_on in batches(shards, _BATCH, np.random.default_rng(seed)):
         state = (state[0].detach() * carries_on[:, None], state[1].detach() * carries_on[:, None])
         with torch.autocast("cpu", torch.bfloat16):
             gains, voice, state = model(features, state)
@@ -77,16 +46,14 @@ def _optimisers(model: Model) -> list[torch.optim.Optimizer]:
     ]
 
 
-def _summary(batches: list[dict[str, Tensor]]) -> str:
-    return " ".join(
-        f"{name} {np.mean([b[name].item() for b in batches]):.4f}" for name in batches[0]
-    )
+def _summary(steps: list[dict[str, Tensor]]) -> str:
+    return " ".join(f"{name} {np.mean([b[name].item() for b in steps]):.4f}" for name in steps[0])
 
 
 @click.command(help=__doc__)
 @click.argument("examples", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("-o", "--out", type=click.Path(dir_okay=False, path_type=Path), required=True)
-@click.option("--steps", default=16000, show_default=True)
+@click.option("--steps", default=18000, show_default=True)
 @click.option("--learning-rate", default=3e-3, show_default=True)
 @click.option("--seed", default=0, show_default=True)
 @click.option("--threads", default=1, show_default=True)
@@ -111,8 +78,7 @@ def main(
         for optimiser, state in zip(optimisers, stored["optimisers"], strict=True):
             optimiser.load_state_dict(state)
         done = stored["steps"]
-    training = _passes(model, Examples(sorted(examples.glob("train-*.npz"))), seed + done)
-    validation = Examples([examples / "validation.npz"])
+    training = _passes(model, sorted(examples.glob("train-*.npz")), seed + done)
     recent = []
     for step in range(done + 1, steps + 1):
         # Level for the first half, then down to zero.
@@ -129,8 +95,8 @@ def main(
         recent.append({name: loss.detach() for name, loss in batch.items()})
         if step % _REPORT_STEPS == 0 or step == steps:
             with torch.no_grad():
-                passes = _passes(model, validation, seed)
-                held_out = [next(passes) for _ in range(len(validation.starts) // _BATCH)]
+                passes = _passes(model, [examples / "validation.npz"], seed)
+                held_out = [next(passes) for _ in range(_VALIDATION_BATCHES)]
             click.echo(f"step {step}: {_summary(recent)} | held out: {_summary(held_out)}")
             recent = []
             model.export(out)

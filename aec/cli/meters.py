@@ -51,7 +51,7 @@ def _panel(run: LiveRun, row: Row, stats: Stats) -> RenderableType:
     figures = (
         f"ERLE {_figure(stats.erle_db if run.cancelling else None, '{:.1f} dB')}   "
         f"delay {_figure(stats.delay_ms, '{:.1f} ms')}   "
-        f"drift {_figure(stats.drift_ppm, '{:+.0f} ppm')}   dropouts {run.duplex.dropouts}"
+        f"drift {_figure(stats.drift_ppm, '{:+z.0f} ppm')}   dropouts {run.duplex.dropouts}"
     )
     return Group(
         Text.assemble(

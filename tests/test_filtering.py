@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import aec
-from tests.signals import RATE, echo, nmsd_db, noise, ratio_db, room, run, speech
+from tests.signals import RATE, echo, nmsd_db, noise, ratio_db, room, run, speech, talker
 
 ENGINES = ["block", "sample"]
 
@@ -134,3 +134,12 @@ def test_the_loudspeaker_model_helps_and_costs_a_clean_speaker_nothing(speaker, 
     modelled, plain = linear(), linear()
     plain._channels[0].chain.scalars[0].model_speaker = 0
     assert ratio_db(run(plain, mic, far), run(modelled, mic, far), 9) > least_gain_db
+
+
+def test_a_band_that_is_never_played_does_not_spoil_a_long_call():
+    rate = 32000
+    far = talker("far", 12, rate) + noise(12, -96, rate=rate)
+    mic = echo(np.r_[far, far], room(rate=rate))[len(far) :] + noise(12, -68, 1, rate)
+    canceller = aec.EchoCanceller(rate, suppress=False)
+    erles_db = [ratio_db(mic, canceller.process(mic, far)) for _ in range(120)]
+    assert erles_db[-1] > max(erles_db) - 1

@@ -38,8 +38,8 @@ _MAX_UNCERTAINTY = 2.0  # times the prior
 _LEVEL_RATE = 0.005
 _MAX_COUPLING = 1e3
 _MIN_COUPLING = 1e-7
-# The error fills half of its window, so a full step is 2.
-_STEP = 1.9
+# The error fills half of its window, so a full step is 2. A little less is calmer in double talk.
+_STEP = 1.75
 # How much certainty an update earns. Theory says 0.5, but frames of speech are not independent.
 _CREDIT = 0.35
 # Per frame of far-end sound: how far each filter expects the path to move (see `adapt`).
@@ -47,6 +47,10 @@ _STEADY_WANDER = 1.2e-05
 _STEADY_RENEWAL = 1e-6
 _AGILE_WANDER = 1e-2
 _AGILE_RENEWAL = 1e-3
+# Nothing corrects the weights of a band that is never played, and in a long call they would grow
+# until they spoil the rest. So all fade by this share a frame of sound, a batch at a time.
+_FADE = 9e-5
+_FADE_BATCH = 7e-4
 # A far end this far below its usual power is a pause, in which the path is not forgotten.
 _PAUSE_SHARE = 0.01
 # The referee compares error powers smoothed at this rate; a lasting lead copies the weights over.
@@ -119,6 +123,7 @@ def make_block_engine(settings: Settings) -> BlockEngine:
             fit=1.0,  # error over mic power across the last second of far-end sound
             learned=0,
             misfit=0,
+            fade_due=0.0,
         ),
     )
 
@@ -160,6 +165,11 @@ def _learn(engine: BlockEngine, transform: Transform, trust: Array) -> None:
         growth = now.activity * wander, now.activity * renewal * size, _MAX_UNCERTAINTY * size
         adapt(model, far, newest, engine.prior, _STEP, _CREDIT, growth[0], growth[1], growth[2])
         constrain(model, transform)
+    now.fade_due += now.activity * _FADE
+    if now.fade_due > _FADE_BATCH:
+        for model in (engine.steady, engine.agile):
+            _scale(model.weights, 1.0 - now.fade_due, model.weights)
+        now.fade_due = 0.0
     # Only now may the uncertainty change: `adapt` is stable with the one that `predict` saw.
     _follow_levels(engine, _compare(engine))
     _referee(engine)

@@ -21,9 +21,10 @@ from aec.kernels.vector import (
     store,
 )
 from aec.settings import Settings
+from aec.stages.leak import Leak, follow_leak, make_leak
 
 BANDS = 64
-BAND_FEATURES = 10
+BAND_FEATURES = 13
 FEATURES = BAND_FEATURES * BANDS + LANES
 FEATURE_LIMIT = 4.0
 ECHO_FOUND = BAND_FEATURES * BANDS + 9  # the feature that is 1 once the delay is known
@@ -38,14 +39,20 @@ _RATE = 0.3  # of the smoothing behind the coherences
 # Per frame. The first bridges a delay that is not yet known; the second is a room's decay.
 _FAR_HOLD = 0.93
 _ECHO_HOLD = 0.8
+# Past the filter's end, the room is taken to ring on from its last few partitions. Only a long room
+# leaves much there, so the decay is a long room's: 60 dB in 0.85 s.
+_LAST_PARTITIONS = 4
+_LATE_HOLD = 0.85
 # The floor follows the smoothed error down at once, and up by 4 dB a second.
 _FLOOR_RISE = 1.01
 _MIDDLE_LEVEL = -14.0  # log2 of a band's power
 _DEEPEST_FLOOR = 1e-6
 _PATIENCE_FRAMES = 300.0
 
-# The rows: log powers, then two coherences with the echo estimate.
-(ERROR, MIC, ECHO, RESIDUAL, FAR, RAW_FAR, FLOOR, HELD_ECHO, ERROR_MATCH, MIC_MATCH) = range(10)
+# The rows: log powers, two coherences with the echo estimate, and then the two of `leak`.
+ERROR, MIC, ECHO, RESIDUAL, FAR, RAW_FAR, FLOOR, HELD_ECHO, LATE_ECHO = range(9)
+ERROR_MATCH, MIC_MATCH, LEAK, LEAK_MATCH = range(9, BAND_FEATURES)
+_MEASURED_ROWS = LEAK
 
 
 class Features(NamedTuple):
@@ -56,6 +63,7 @@ class Features(NamedTuple):
     unemphasis: Array  # (bin,): undoes the filter's pre-emphasis, for powers
     crosses: Array  # (error or mic, part, bin): smoothed products with the echo estimate
     powers: Array  # (error, mic or echo, bin): smoothed
+    leak: Leak
 
 
 def band_bins(settings: Settings) -> np.ndarray:
@@ -67,7 +75,7 @@ def make_features(settings: Settings, pole: float) -> Features:
     first_bins = band_bins(settings)
     bins = -(-first_bins[-1] // LANES) * LANES
     radians = np.pi * (np.arange(bins) + 0.5) / settings.frame
-    by_bin = zeros(BAND_FEATURES, bins)
+    by_bin = zeros(_MEASURED_ROWS, bins)
     by_bin[FLOOR] = np.inf
     return Features(
         zeros(FEATURES),
@@ -77,6 +85,7 @@ def make_features(settings: Settings, pole: float) -> Features:
         table(1 / np.abs(1 - pole * np.exp(-1j * radians)) ** 2),
         zeros(2, 2, bins),
         zeros(3, bins),
+        make_leak(BANDS),
     )
 
 
@@ -121,6 +130,25 @@ def _measure_bins(
 
 
 @routine
+def _ring_on(features: Features, engine: BlockEngine) -> None:
+    """Predict the power of the echo that comes too late for the filter."""
+    weights, spectra = engine.steady.weights, engine.far.spectra
+    partitions = weights.shape[1]
+    count = min(_LAST_PARTITIONS, partitions // 2)
+    leaving = (engine.far.scalars[0].newest + partitions) % spectra.shape[1]
+    for k in range(0, features.by_bin.shape[1], LANES):
+        entering = splat(TINY_POWER)
+        for channel in range(len(spectra)):
+            gain = splat(0.0)
+            for p in range(partitions - count, partitions):
+                gain += power(load_complex(weights, (channel, p, k)))
+            entering += gain * power(load_complex(spectra, (channel, leaving, k)))
+        late = load(features.by_bin, (LATE_ECHO, k)) * _LATE_HOLD
+        late += entering * load(features.unemphasis, k) * ((1 - _LATE_HOLD) / count)
+        store(features.by_bin, (LATE_ECHO, k), late)
+
+
+@routine
 def _normalise(values: Array) -> None:
     """Bring each row near ±1. Most are taken relative to the error, so level matters little."""
     for band in range(0, BANDS, LANES):
@@ -129,7 +157,7 @@ def _normalise(values: Array) -> None:
             value = load(values, row * BANDS + band)
             if row in (ERROR, FAR, RAW_FAR):
                 value = (value - _MIDDLE_LEVEL) * 0.125
-            elif row >= ERROR_MATCH:
+            elif row in (ERROR_MATCH, MIC_MATCH, LEAK_MATCH):
                 value = value * 4.0 - 1.0
             else:
                 value = (value - error) * (0.4 if row == MIC else 0.2)
@@ -144,8 +172,9 @@ def extract_features(
 ) -> None:
     """Fill `values` from the windowed spectra of the error, the mic and the undelayed far end."""
     _measure_bins(features, engine, error, mic, far)
+    _ring_on(features, engine)
     values, first_bins = features.values, features.first_bins
-    for row in range(BAND_FEATURES):
+    for row in range(_MEASURED_ROWS):
         by_bin, by_band = features.by_bin[row], values[row * BANDS :]
         for band in range(BANDS):
             summed = np.float32(0.0)
@@ -161,9 +190,17 @@ def extract_features(
             else:
                 store(by_band, band, load(by_band, band) * load(features.band_scales, (1, band)))
 
+    filters, figures = engine.scalars[0], values[BAND_FEATURES * BANDS :]
+    follow_leak(
+        features.leak,
+        values[FAR * BANDS :],
+        values[ERROR * BANDS :],
+        filters.activity,
+        values[LEAK * BANDS :],
+        values[LEAK_MATCH * BANDS :],
+    )
     _normalise(values)
 
-    filters, figures = engine.scalars[0], values[BAND_FEATURES * BANDS :]
     mic_power = filters.mic_power + TINY_POWER
     figures[0] = filters.fit
     figures[1] = filters.steady_power / mic_power

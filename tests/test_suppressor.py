@@ -8,6 +8,7 @@ from scipy.special import expit
 import aec
 from aec.stages.features import BAND_FEATURES, BANDS
 from aec.stages.network import CONTEXTS, WEIGHTS_FILE
+from aec.stages.presence import is_absent
 from tests.signals import RATE, at_level, echo, noise, ratio_db, room, run, speech, talker
 
 
@@ -85,10 +86,13 @@ def test_echo_is_removed_again_soon_after_the_headset_is_pulled_out():
     assert ratio_db(mic, run(aec.EchoCanceller(RATE), mic, far), 8.7) > 30
 
 
-def test_a_murmur_that_leaves_no_echo_is_not_taken_for_a_headset():
-    far = np.r_[speech(6, -54), talker("far", 3)]
-    mic = echo(far, room()) * (np.arange(len(far)) > 6 * RATE) + noise(9, -65)
-    assert ratio_db(mic, run(aec.EchoCanceller(RATE), mic, far), 6, 7) > 20
+def test_a_murmur_that_leaves_no_echo_says_nothing_about_loud_speech():
+    canceller = aec.EchoCanceller(RATE)
+    presence = canceller._channels[0].chain.presence
+    canceller.process(noise(6, -50), speech(6, -54))
+    assert is_absent(presence)
+    canceller.process(noise(0.5, -50), speech(0.5))
+    assert not is_absent(presence)
 
 
 def test_unbroken_speech_is_not_taken_for_the_noise_of_the_room():

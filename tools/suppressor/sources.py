@@ -100,7 +100,8 @@ def babble(rng: Generator, count: int) -> Signal:
         length = int(rng.uniform(0.08, longest_s) * RATE)
         sound = rng.standard_normal(length)
         if rng.random() < 0.75:
-            hz = pitch_hz * np.geomspace(*2 ** rng.normal(0, 0.2, 2), length)
+            first, last = 2 ** rng.normal(0, 0.2, 2)
+            hz = pitch_hz * np.geomspace(first, last, length)
             buzz = np.diff(np.cumsum(hz / RATE) // 1, prepend=0) - hz / RATE
             sound = lfilter([1], [1, -rng.uniform(0.8, 0.97)], buzz + sound * 0.01)
             centres_hz = tract * rng.uniform([280, 850, 2200, 3300], [850, 2300, 3200, 4500])

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from aec.filters.block import BlockEngine, make_block_engine, run_block
 from aec.filters.sample import SampleEngine, make_sample_engine, run_samples, steer_samples
+from aec.kernels.handle import view_of
 from aec.kernels.jit import allocating_kernel, is_cached, routine
 from aec.kernels.maths import copy, dot
 from aec.kernels.state import Array, Scalars, scalars, zeros
@@ -129,7 +130,7 @@ def run_chain(handle: Any, start: int, stop: int) -> int:
 
     If `realign` has work to do first, stop there and return that position in the port.
     """
-    return _run(handle.state, start, stop)
+    return _run(view_of(handle), start, stop)
 
 
 @routine

@@ -6,7 +6,8 @@ import numpy as np
 
 from aec.chain import PORT_SAMPLES, make_chain, run_chain
 from aec.diagnosis import diagnose
-from aec.kernels.state import Array, arrays_in, make_handle
+from aec.kernels.handle import make_handle
+from aec.kernels.state import Array, arrays_in
 from aec.learned import Learned, learned_by
 from aec.realign import realign, taps_of, warm_up
 from aec.settings import Settings

@@ -5,11 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.experimental import structref
 from numpy.typing import NDArray
-
-from aec.kernels.jit import allocating_kernel
 
 Array = NDArray[np.float32]
 Single = Any  # a number that stays float32 inside a kernel
@@ -46,21 +42,3 @@ def arrays_in(state: Any, prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]
             yield from arrays_in(value, f"{prefix}{name}.")
         elif isinstance(value, np.ndarray):
             yield prefix + name, value
-
-
-@structref.register
-class _HandleType(types.StructRef):
-    pass
-
-
-class Handle(structref.StructRefProxy):
-    """One pointer to a whole state tree: passing its arrays on each call would cost more than
-    processing a frame."""
-
-
-structref.define_proxy(Handle, _HandleType, ["state"])
-
-
-@allocating_kernel
-def make_handle(state: Any) -> Handle:
-    return Handle(state)

@@ -54,7 +54,7 @@ class _ViewModel(models.PrimitiveModel):
 class _ViewAttributes(AttributeTemplate):
     key = _ViewType
 
-    def generic_resolve(self, view: _ViewType, name: str) -> Any:
+    def generic_resolve(self, view: _ViewType, name: str) -> Any:  # type: ignore[override]
         kind = view.field(name)
         return _ViewType(kind) if isinstance(kind, types.BaseNamedTuple) else kind
 

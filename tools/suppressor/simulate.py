@@ -136,7 +136,7 @@ def write_shard(out: Path, folders: Folders, seed: int, index: int) -> None:
     required=True,
     help="A folder of recordings, and its share of the speech. May be repeated.",
 )
-@click.option("--shards", default=140, show_default=True, help="Of 20 minutes and 125 MB each.")
+@click.option("--shards", default=110, show_default=True, help="Of 20 minutes and 130 MB each.")
 @click.option("--seed", default=0, show_default=True)
 @click.option("--jobs", default=os.cpu_count(), help="Processes; all cores by default.")
 def main(out: Path, folders: Folders, shards: int, seed: int, jobs: int) -> None:

@@ -53,7 +53,7 @@ def _summary(steps: list[dict[str, Tensor]]) -> str:
 @click.command(help=__doc__)
 @click.argument("examples", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("-o", "--out", type=click.Path(dir_okay=False, path_type=Path), required=True)
-@click.option("--steps", default=18000, show_default=True)
+@click.option("--steps", default=13000, show_default=True)
 @click.option("--learning-rate", default=3e-3, show_default=True)
 @click.option("--seed", default=0, show_default=True)
 @click.option("--threads", default=1, show_default=True)

@@ -206,7 +206,7 @@ def _finish_frame(chain: Chain, per_sample: bool) -> None:
     else:
         copy(chain.guard.out, chain.ready)
     playing = filters.activity > 0.5 and now.quiet_frames < chain.ringing_frames
-    measure(chain.meter, mic, chain.guard.out, chain.ready, gains[BANDS], playing)
+    measure(chain.meter, mic, chain.guard.out, chain.ready, gains[BANDS], playing, filters.misfit)
     played = gather(chain.evidence, chain.mic, chain.far, chain.finder, chain.drift.scalars[0].ppm)
     judge_presence(chain.presence, played, chain.finder.scalars[0].significance, filters.fit)
 

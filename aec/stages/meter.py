@@ -10,11 +10,17 @@ from aec.kernels.state import Array, Scalars, scalars, zeros
 _ERLE_RATE = 0.005
 # A near-end voice is declared once this much probability has built up over the threshold, and
 # held through the gaps between words.
-_VOICE_THRESHOLD = 0.7
-_VOICE_EVIDENCE = 1.0
+_VOICE_THRESHOLD = 0.4
+_VOICE_EVIDENCE = 2.5
 _VOICE_HOLD_FRAMES = 25
 # A frame counts for ERLE only after this wait, so that the onset of a voice is left out.
 _WAITING_FRAMES = 15
+# The network can be slow on an odd voice. Behind a filter that removes 20 dB, an error this far
+# over its usual power, and this share of the mic, counts as one too: briefly, as it may be a fan.
+_DEEP_RATIO = 100.0
+_SURPRISE_RATIO = 100.0
+_SURPRISE_SHARE = 0.2
+_SURPRISE_FRAMES = 40
 
 
 class Meter(NamedTuple):
@@ -33,17 +39,30 @@ def make_meter() -> Meter:
             out_power=0.0,
             voice_evidence=0.0,
             voice_hold=0,
+            surprised_frames=0,
         ),
     )
 
 
 @routine
 def measure(
-    meter: Meter, mic: Array, error: Array, out: Array, voice: float, playing: bool
+    meter: Meter, mic: Array, error: Array, out: Array, voice: float, playing: bool, misfit: bool
 ) -> None:
     """Take in one frame of each signal, and the probability that it holds a near-end voice."""
     now = meter.scalars[0]
     now.frames += 1
+    mic_power, error_power = _power(mic), _power(error)
+    if error_power < _SURPRISE_RATIO * now.error_power:
+        now.surprised_frames = max(now.surprised_frames - 1, 0)
+    elif (
+        now.surprised_frames < _SURPRISE_FRAMES
+        and now.mic_power > _DEEP_RATIO * now.error_power
+        and error_power > _SURPRISE_SHARE * mic_power
+        and playing
+        and not misfit
+    ):
+        now.surprised_frames += 1
+        voice = 1.0
     now.voice_evidence = min(
         max(now.voice_evidence + voice - _VOICE_THRESHOLD, 0.0), _VOICE_EVIDENCE
     )
@@ -59,7 +78,7 @@ def measure(
         now.error_power += _ERLE_RATE * (powers[1] - now.error_power)
         now.out_power += _ERLE_RATE * (powers[2] - now.out_power)
     echo_alone = playing and not now.voice_hold and voice < 0.5
-    powers[0], powers[1], powers[2] = _power(mic) * echo_alone, _power(error), _power(out)
+    powers[0], powers[1], powers[2] = mic_power * echo_alone, error_power, _power(out)
 
 
 @routine

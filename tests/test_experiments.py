@@ -9,7 +9,8 @@ import soundfile
 from click.testing import CliRunner
 
 from aec.cli.experiment import command
-from aec.lab.experiments import EXPERIMENTS, echo, job
+from aec.experiment_list import EXPERIMENTS
+from aec.lab.experiments import echo, job
 from tests.signals import speech
 
 

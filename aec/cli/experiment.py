@@ -9,8 +9,8 @@ import click
 
 from aec.cli.options import PATH
 from aec.cli.terminal import progress_bar, say
+from aec.experiment_list import EXPERIMENTS
 from aec.io.atomic import check_destinations, make_folder
-from aec.lab.experiments import EXPERIMENTS
 
 _MOST_RUNS = 1_000_000
 

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from aec.experiment_list import EXPERIMENTS
 from aec.io.atomic import replacing
 from aec.io.plot import save_figure
-from aec.lab.experiments import EXPERIMENTS
 from aec.lab.scenario import Scenario
 
 

@@ -75,7 +75,6 @@ def command(
       aec cancel both.wav -o clean.wav    channel 1 is the mic, 2 the far end
       aec cancel calls -o cleaned         each *_mic with its *_lpb or *_far
     """
-    from aec.io.batch import Batch
     from aec.io.job import Job, Settings
 
     subtype = _SUBTYPES[sample_format] if sample_format else None
@@ -83,6 +82,8 @@ def command(
     if mic.is_dir():
         if far or log or plot or true_path:
             raise ValueError(f"{mic} is a folder; FAR, --log, --plot and --true-path need one pair")
+        from aec.io.batch import Batch
+
         run_batch(Batch(mic, output, settings, skip_done=skip_done), "Cancelling", as_json=as_json)
         return
     if skip_done:

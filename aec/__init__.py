@@ -1,7 +1,8 @@
 """A real-time acoustic echo canceller built on the TACLDM adaptive filter."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from aec.lazy import lazy_names
 
 if TYPE_CHECKING:
     from aec.canceller import EchoCanceller
@@ -11,20 +12,15 @@ if TYPE_CHECKING:
 
 __all__ = ["TACLDM", "EchoCanceller", "Stats", "cancel"]
 
-# Loaded on first use, so that `aec --help` does not wait for numba.
 _HOMES = {
     "EchoCanceller": "aec.canceller",
     "Stats": "aec.stats",
     "TACLDM": "aec.filters.paper",
     "cancel": "aec.offline",
+    "lab": "aec.lab",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'aec' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+__getattr__ = lazy_names(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return list(_HOMES)

@@ -7,11 +7,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from aec import limits, saved
+from aec import limits
 from aec.audio import Audio, like, to_float
-from aec.channel import Channel
-from aec.io.atomic import replacing
-from aec.learned import Learned, learned_by, teach
+from aec.faults import Fault
+from aec.files.atomic import replacing
+from aec.pipeline import state_file
+from aec.pipeline.channel import Channel
+from aec.pipeline.warm_start import Learned, learned_by, warm_start
 from aec.settings import Settings
 from aec.stages.far_queue import FarQueue
 from aec.stats import Stats
@@ -62,7 +64,7 @@ class EchoCanceller:
     def _restart(self, microphones: list[Learned]) -> None:
         channels = [Channel(self._settings) for _ in range(len(microphones) or 1)]
         for channel, learned in zip(channels, microphones, strict=False):
-            teach(channel.chain, learned)
+            warm_start(channel.chain, learned)
         self._channels = channels
         self._mic_count_fixed = len(channels) > 1
 
@@ -173,13 +175,13 @@ class EchoCanceller:
             temporary.write_bytes(self._encode())
 
     def _encode(self) -> bytes:
-        return saved.encode(self._settings, [learned_by(c.chain) for c in self._channels])
+        return state_file.encode(self._settings, [learned_by(c.chain) for c in self._channels])
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """A canceller that starts with the options and the echo path in a file from `save`."""
         canceller = cls.__new__(cls)
-        canceller._start(*saved.decode(Path(path).read_bytes(), os.fspath(path)))
+        canceller._start(*state_file.decode(Path(path).read_bytes(), os.fspath(path)))
         return canceller
 
     def __getstate__(self) -> dict[str, Any]:
@@ -192,7 +194,12 @@ class EchoCanceller:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Carries on to the sample. A pickle from another release gives a warm start instead."""
-        self._start(*saved.decode(state["saved"], "the pickle"))
+        self._start(*state_file.decode(state["saved"], "the pickle"))
         self._queue, self._mic_count_fixed = state["queue"], state["mic_count_fixed"]
         for channel, snapshot in zip(self._channels, state["snapshots"], strict=True):
             channel.resume(snapshot)
+
+
+def faults_of(canceller: EchoCanceller) -> tuple[Fault, ...]:
+    """The codes behind `canceller.stats.warnings`, for this package's own use."""
+    return canceller._channels[0].faults()

@@ -12,9 +12,9 @@ import numpy as np
 
 from aec.audio import like, to_float
 from aec.canceller import EchoCanceller
-from aec.io.offset import Alignment, find_alignment
-from aec.io.source import ArraySource, Cursor, Source, padded
+from aec.files.source import ArraySource, Cursor, Source, padded
 from aec.limits import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+from aec.recordings.offset import Alignment, find_alignment
 from aec.settings import checked_number
 from aec.stats import Stats
 

@@ -5,7 +5,7 @@ import soundfile
 import soxr
 from scipy.signal import fftconvolve, lfilter
 
-from aec.io import sample
+from aec.files import bundled
 
 RATE = 16000
 
@@ -51,7 +51,7 @@ def _vowel(rng, count, pitch_hz, rate):
 
 def talker(side, seconds, rate=RATE):
     """A text-to-speech voice of the bundled sample, "far" or "near", without its silences."""
-    audio, own_rate = soundfile.read({"far": sample.FAR, "near": sample.NEAR}[side])
+    audio, own_rate = soundfile.read({"far": bundled.FAR, "near": bundled.NEAR}[side])
     blocks = audio.reshape(-1, own_rate // 2)
     audio = soxr.resample(blocks[blocks.std(axis=1) > 1e-3].ravel(), own_rate, rate)
     return at_level(np.resize(audio, round(seconds * rate)), -26)

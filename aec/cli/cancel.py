@@ -10,7 +10,7 @@ from aec.cli import terminal
 from aec.cli.folder import run_batch
 
 if TYPE_CHECKING:
-    from aec.io.job import Job, Result
+    from aec.recordings.cancel_job import Job, Result
 
 _SUBTYPES = {
     "int16": "PCM_16",
@@ -75,14 +75,14 @@ def command(
       aec cancel both.wav -o clean.wav    channel 1 is the mic, 2 the far end
       aec cancel calls -o cleaned         each *_mic with its *_lpb or *_far
     """
-    from aec.io.job import Job, Settings
+    from aec.recordings.cancel_job import Job, Settings
 
     subtype = _SUBTYPES[sample_format] if sample_format else None
     settings = Settings(options, causal, mic_channels, far_channels, subtype)
     if mic.is_dir():
         if far or log or plot or true_path:
             raise ValueError(f"{mic} is a folder; FAR, --log, --plot and --true-path need one pair")
-        from aec.io.batch import Batch
+        from aec.recordings.batch import Batch
 
         run_batch(Batch(mic, output, settings, skip_done=skip_done), "Cancelling", as_json=as_json)
         return

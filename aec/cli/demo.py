@@ -7,7 +7,7 @@ import click
 from aec.cli import options as shared
 from aec.cli import terminal
 from aec.cli.cancel import describe, run_job
-from aec.io import sample
+from aec.files import bundled
 
 
 @click.command("demo")
@@ -26,19 +26,19 @@ def command(output: Path) -> None:
     The sample is a synthetic call with double talk. It is processed as a live stream would be,
     so the plot shows the canceller learning the room.
     """
-    from aec.io.atomic import check_destinations, make_folder
-    from aec.io.job import Job, Settings
-    from aec.io.reader import AudioFile
-    from aec.io.writer import write_audio
+    from aec.files.atomic import check_destinations, make_folder
+    from aec.files.reader import AudioFile
+    from aec.files.writer import write_audio
+    from aec.recordings.cancel_job import Job, Settings
 
     before, after, plot = output / "before.wav", output / "after.wav", output / "plot.png"
     make_folder(output)
-    check_destinations([before, after, plot], [sample.MIC, sample.FAR, sample.TRUE_PATH])
+    check_destinations([before, after, plot], [bundled.MIC, bundled.FAR, bundled.TRUE_PATH])
     settings = Settings({}, causal=True)
-    job = Job(sample.MIC, sample.FAR, after, settings, plot=plot, true_path=sample.TRUE_PATH)
+    job = Job(bundled.MIC, bundled.FAR, after, settings, plot=plot, true_path=bundled.TRUE_PATH)
     terminal.say("Cancelling a synthetic call: text-to-speech in a simulated room.")
     result = run_job(job)
-    mic = AudioFile(sample.MIC)
+    mic = AudioFile(bundled.MIC)
     write_audio(before, mic.read(), mic.sample_rate)
     lines = [
         *describe(result),

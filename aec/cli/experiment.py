@@ -9,8 +9,8 @@ import click
 
 from aec.cli.options import PATH
 from aec.cli.terminal import progress_bar, say
-from aec.experiment_list import EXPERIMENTS
-from aec.io.atomic import check_destinations, make_folder
+from aec.files.atomic import check_destinations, make_folder
+from aec.lab.experiments.catalogue import EXPERIMENTS
 
 _MOST_RUNS = 1_000_000
 
@@ -52,20 +52,21 @@ def command(
         say(f"{'all':<22}every one of these")
         return
 
-    from aec.lab.experiments import echo, job
+    from aec.lab.experiments import runner
+    from aec.lab.experiments.speech import load_scenario
 
     names = list(EXPERIMENTS) if name == "all" else [name]
     if speech or path:
-        echo.load_scenario(speech, path)  # a bad file is reported before the work starts
+        load_scenario(speech, path)  # a bad file is reported before the work starts
     files = {key: [folder / f"{key}.{kind}" for kind in ("png", "csv", "json")] for key in names}
     make_folder(folder)
     check_destinations(chain(*files.values()), [speech, path])
     for number, key in enumerate(names, 1):
         with progress_bar() as show:
             advance = _advancing(show, f"{key} ({number} of {len(names)})")
-            task = job.Job(runs, seed, advance, speech, path)
-            outcome = job.run(key, task)
-            job.save(key, task, outcome, *files[key])
+            task = runner.Job(runs, seed, advance, speech, path)
+            outcome = runner.run(key, task)
+            runner.save(key, task, outcome, *files[key])
         say(f"Fig {EXPERIMENTS[key].figures}, {EXPERIMENTS[key].subject}: {files[key][0]}")
         say(_table(outcome.results) + "\n")
 

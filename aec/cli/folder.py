@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from aec.cli import terminal
 
 if TYPE_CHECKING:
-    from aec.io.batch import Batch, Entry
+    from aec.recordings.batch import Batch, Entry
 
 
 def run_batch(batch: "Batch", label: str, *, as_json: bool) -> None:

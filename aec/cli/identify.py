@@ -14,7 +14,7 @@ from aec.cli.folder import run_batch
 from aec.identification.algorithms import ALGORITHMS, PLAIN
 
 if TYPE_CHECKING:
-    from aec.identification.job import Result
+    from aec.identification.identify_job import Result
 
 _PROBE_RATE = 16_000
 _DROPOUTS = "The audio dropped out, which can move the echo. Close other programs and probe again."
@@ -104,12 +104,12 @@ def command(
     if skip_done and not (mic and mic.is_dir()):
         raise ValueError("--skip-done is for folders; leave it out")
 
+    from aec.files.pairs import open_pair
+    from aec.files.source import Source
     from aec.identification.estimate import Method
     from aec.identification.folder import PathBatch
-    from aec.identification.job import Files, identify_recording
-    from aec.io.job import Settings
-    from aec.io.pairs import open_pair
-    from aec.io.source import Source
+    from aec.identification.identify_job import Files, identify_recording
+    from aec.recordings.cancel_job import Settings
 
     method, files = Method(algorithm, epsilon, tail_ms), Files(output, log, plot, true_path)
     if epsilon and algorithm in PLAIN:

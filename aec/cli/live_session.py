@@ -12,19 +12,19 @@ import numpy as np
 
 from aec import limits
 from aec.canceller import EchoCanceller
-from aec.cli.keys import key_presses
-from aec.cli.meters import showing_meters
+from aec.cli.live_keys import key_presses
+from aec.cli.live_meters import showing_meters
 from aec.cli.terminal import announce_compiling, labelled, print_result, say
-from aec.io import sample
-from aec.io.atomic import check_destinations
+from aec.files import bundled
+from aec.files.atomic import check_destinations
+from aec.files.reader import AudioFile
+from aec.files.writer import output_format, writing_audio
 from aec.io.devices import Route, find_device, find_route, native_messages_hidden
-from aec.io.feedback import refuse_feedback
+from aec.io.howl_check import refuse_feedback
 from aec.io.live import RING_OUT_S, LiveRun, Signals
-from aec.io.log import ROWS_PER_S
-from aec.io.reader import AudioFile
-from aec.io.report import Report
-from aec.io.streams import Duplex, Listener, play
-from aec.io.writer import output_format, writing_audio
+from aec.io.streams import Duplex, Player, play
+from aec.report.log import ROWS_PER_S
+from aec.report.report import Report
 
 _COMPARED_S = 15
 _WIDEBAND_RATE = 16_000  # a telephone-band far end is no reason to record the mic that badly
@@ -55,7 +55,7 @@ class Settings:
 
 
 def run_session(settings: Settings) -> None:
-    far = AudioFile(settings.play or sample.FAR)
+    far = AudioFile(settings.play or bundled.FAR)
     recordings = (settings.output, settings.save_mic, settings.save_far)
     check_destinations([*recordings, settings.log, settings.plot], [far.path])
     for path in filter(None, recordings):
@@ -95,7 +95,7 @@ def _prepare(settings: Settings, far: AudioFile) -> LiveRun:
                 f"the monitor device {headphones} is the speaker, so it would howl: "
                 "use headphones, or listen afterwards with --compare"
             )
-        monitor = Listener(headphones, rate, _MONITOR_CUSHION_S)
+        monitor = Player(headphones, rate, _MONITOR_CUSHION_S)
         refuse_feedback(mic, headphones, rate)
 
     announce_compiling()

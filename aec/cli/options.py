@@ -85,7 +85,7 @@ def canceller_options(command: Command) -> Command:
 
 
 def channel_options(command: Command) -> Command:
-    """Add `mic_channels` and `far_channels`, as `aec.io.pairs.open_pair` takes them."""
+    """Add `mic_channels` and `far_channels`, as `aec.files.pairs.open_pair` takes them."""
     options = [
         click.option(
             f"--{name}-channel",

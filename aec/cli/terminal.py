@@ -14,7 +14,7 @@ from aec.stats import Stats
 
 def announce_compiling() -> None:
     """Call before making a canceller: explains the wait, if its kernels are not cached yet."""
-    from aec.chain import is_compiled
+    from aec.pipeline.chain import is_compiled
 
     if not is_compiled():
         say("Compiling for this machine. It can take a minute, on the first run only.", err=True)

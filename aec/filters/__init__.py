@@ -1,1 +1,1 @@
-"""Adaptive filters: the TACLDM score, the two engines, and the paper's competitors."""
+"""The paper's float64 filters: TACLDM and its competitors."""

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aec.filters.arguments import positive, vector, whole
+from aec.checks import positive, vector, whole
 from aec.filters.recursion import GROUP, NO_PROBE, Rule, State, adapt, take_v_as_weights, weights_of
 
 _PIECE = 8192  # samples whose copies stay in the cache; Ctrl-C is heard between pieces

@@ -4,8 +4,8 @@ The "total" ones allow for input noise through `epsilon`, as TACLDM does. The fo
 reconstructions were inferred from the paper's description; their own papers were not available.
 """
 
+from aec.checks import positive
 from aec.filters.adaptive import AdaptiveFilter
-from aec.filters.arguments import positive
 from aec.filters.recursion import CORRENTROPY, GATED, LINEAR, LOGISTIC, NORMALISED, Rule
 
 RECONSTRUCTIONS = ("LDM", "MTGC", "GMBZTC", "TLMM")

@@ -1,7 +1,7 @@
 """TACLDM as the paper defines it."""
 
+from aec.checks import positive
 from aec.filters.adaptive import AdaptiveFilter
-from aec.filters.arguments import positive
 from aec.filters.recursion import ARCTANGENT, Rule
 
 

@@ -10,14 +10,14 @@ from scipy.signal import correlate
 
 from aec import limits
 from aec.audio import to_float
-from aec.identification import shape
+from aec.files.source import ArraySource, Source
+from aec.identification import decay
 from aec.identification.algorithms import ALGORITHMS, DEFAULT_TAILS_MS, PLAIN
 from aec.identification.excerpt import Excerpt, read_excerpt
 from aec.identification.fit import Fit, Snapshot, echo_of
 from aec.identification.locate import locate, without_drift
-from aec.io.offset import Alignment, find_alignment
-from aec.io.report import misalignment_db
-from aec.io.source import ArraySource, Source
+from aec.recordings.offset import Alignment, find_alignment
+from aec.report.report import misalignment_db
 from aec.settings import checked_number
 
 Progress = Callable[[str, float, float | None], None]
@@ -187,15 +187,15 @@ def _estimate_within(
         _squeezed(_with_delay(path)),
         rate,
         *used,
-        delay_ms=(path.first_lag + shape.strongest_tap(path.weights)) * 1000 / rate,
+        delay_ms=(path.first_lag + decay.strongest_tap(path.weights)) * 1000 / rate,
         echo_return_loss_db=loss_db,
-        decay_ms=shape.decay_ms(whole, rate) if fits else None,
-        suggested_tail_ms=shape.suggested_tail_ms(whole, rate) if fits else None,
+        decay_ms=decay.decay_ms(whole, rate) if fits else None,
+        suggested_tail_ms=decay.suggested_tail_ms(whole, rate) if fits else None,
         erle_db=erle_db,
         drift_ppm=location.drift_ppm,
         offset_ms=offset * 1000 / rate,
         fits=fits,
-        cut_off=fits and shape.is_cut_off(whole),
+        cut_off=fits and decay.is_cut_off(whole),
         _history=history,
     )
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aec.io.source import Cursor, Source
+from aec.files.source import Cursor, Source
 
 # A real path rarely holds still for longer, and twice the time would gain only 3 dB.
 EXCERPT_S = 30

@@ -14,8 +14,8 @@ from scipy.linalg import solve_toeplitz
 from scipy.signal import lfilter, oaconvolve
 
 from aec.identification.algorithms import PLAIN, tuned
+from aec.identification.decay import audible_span
 from aec.identification.excerpt import Excerpt
-from aec.identification.shape import audible_span
 
 # As NLMS steps. The first stage ignores epsilon: far from the path, its term only inflates.
 _STEPS = (0.7, 0.4, 0.3, 0.1)

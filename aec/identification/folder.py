@@ -4,13 +4,13 @@ import csv
 import json
 from pathlib import Path
 
+from aec.files.atomic import make_folder, replacing
+from aec.files.pairs import Pair, open_pair
 from aec.identification.estimate import Method
-from aec.identification.job import FIGURES, Files, identify_recording
-from aec.io.atomic import make_folder, replacing
-from aec.io.batch import _ENCODING, Batch, Entry, _is_newer
-from aec.io.job import Settings
-from aec.io.log import csv_cell
-from aec.io.pairs import Pair, open_pair
+from aec.identification.identify_job import FIGURES, Files, identify_recording
+from aec.recordings.batch import _ENCODING, Batch, Entry, _is_newer
+from aec.recordings.cancel_job import Settings
+from aec.report.log import csv_cell
 
 _FIGURES = ("delay_ms", *FIGURES, "erle_db", "drift_ppm")
 _COLUMNS = ("mic", "far", "output", "status", *_FIGURES, "warnings", "error")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aec.io.source import ArraySource
+from aec.files.source import ArraySource
 from aec.io.streams import play_and_record
 
 PROBE_S = 12

@@ -1,1 +1,1 @@
-"""Files, devices and frameworks: everything between the canceller and the outside."""
+"""Live streams: sound cards, pipes and voice-agent frameworks."""

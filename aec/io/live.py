@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.canceller import EchoCanceller
-from aec.io.log import ROWS_PER_S
-from aec.io.reader import AudioFile
-from aec.io.streams import Block, Duplex, Listener
+from aec.files.reader import AudioFile
+from aec.io.streams import Block, Duplex, Player
+from aec.report.log import ROWS_PER_S
 
 # After the far end's last sample, its echo is still in the devices and the room.
 RING_OUT_S = 1.0
@@ -43,7 +43,7 @@ class LiveRun:
         canceller: EchoCanceller,
         far: AudioFile,
         duration_s: float | None = None,
-        monitor: Listener | None = None,
+        monitor: Player | None = None,
     ) -> None:
         self.duplex, self.canceller = duplex, canceller
         self.cancelling = True

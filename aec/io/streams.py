@@ -119,7 +119,7 @@ class Duplex:
         self._stream.enter_context(stream)
 
 
-class Listener:
+class Player:
     """Plays mono audio on a device of its own, a little after it is written."""
 
     def __init__(self, device: Device, sample_rate: int, cushion_s: float) -> None:
@@ -188,7 +188,7 @@ def play(samples: np.ndarray, sample_rate: int, device: Device) -> None:
     """Play mono `samples` to their end, with no microphone open."""
     samples = np.pad(samples, (0, sample_rate // 4))[:, None]  # pushes the end out of the device
     seconds = len(samples) / sample_rate
-    listener = Listener(device, sample_rate, seconds)
+    listener = Player(device, sample_rate, seconds)
     listener.playing.write(samples)
     with listener.running():
         deadline = perf_counter() + seconds + _SILENT_DEVICE_S

@@ -15,7 +15,7 @@ from numba.experimental import structref
 from numba.extending import models, register_model
 
 from aec.kernels.jit import allocating_kernel
-from aec.kernels.vector import intrinsic
+from aec.kernels.simd import intrinsic
 
 
 @structref.register

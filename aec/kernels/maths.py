@@ -1,8 +1,7 @@
 """Elementary functions and array operations on vectors. Array lengths are multiples of LANES."""
 
 from aec.kernels.jit import routine
-from aec.kernels.state import Array
-from aec.kernels.vector import (
+from aec.kernels.simd import (
     LANES,
     Vector,
     bits_of,
@@ -16,6 +15,7 @@ from aec.kernels.vector import (
     total,
     truncate,
 )
+from aec.kernels.state import Array
 
 # Added to powers: far below any recorded sound, far above the denormals that slow a processor.
 TINY_POWER = 1e-14

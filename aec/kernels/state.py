@@ -30,7 +30,7 @@ def table(values: Any) -> Array:
 
 
 def scalars(**initial: float) -> Scalars:
-    """Named numbers that a kernel can change, as one record: `now = stage.scalars[0]`."""
+    """Named numbers that a kernel can change, as one record: `state = stage.scalars[0]`."""
     fields = [(name, "f8" if isinstance(value, float) else "i8") for name, value in initial.items()]
     return np.array([tuple(initial.values())], np.dtype((np.record, fields), align=True))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aec.filters.arguments import whole
+from aec.checks import whole
 from aec.lab.matching import matched_steps, with_step
 from aec.lab.monte_carlo import Filter, mean_nmsd
 from aec.lab.scenario import Scenario

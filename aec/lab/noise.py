@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from aec.filters.arguments import positive
+from aec.checks import positive
 
 # The exponent of each named member of the generalised Gaussian family.
 _SHAPES = {"gaussian": 2.0, "laplacian": 1.0, "uniform": math.inf}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aec.filters.arguments import positive, vector, whole
+from aec.checks import positive, vector, whole
 from aec.lab.noise import Noise
 
 # The paper does not state its path. This one has its length and unit norm.

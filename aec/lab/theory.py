@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aec.filters.arguments import positive, vector
+from aec.checks import positive, vector
 from aec.filters.score import tacldm_slope
 from aec.lab.expectation import ErrorDistribution
 from aec.lab.scenario import Scenario, autocorrelation

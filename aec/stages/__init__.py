@@ -1,1 +1,1 @@
-"""The stages around the filter. Each owns its state and knows nothing of files or devices."""
+"""The real-time signal path. Only a stage writes its own state."""

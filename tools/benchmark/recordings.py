@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import soxr
 
-from aec.io.pairs import find_pairs, open_pair
+from aec.files.pairs import find_pairs, open_pair
 from tools.benchmark.cancellers import Maker, stream
 from tools.benchmark.report import Report, drop_db
 

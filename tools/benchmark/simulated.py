@@ -8,8 +8,8 @@ import soxr
 
 from tools.benchmark.cancellers import Maker, stream
 from tools.benchmark.report import Report, drop_db
-from tools.suppressor import acoustics
-from tools.suppressor.sources import RATE, Signal, Talkers, at_level, gain, speech_files
+from tools.simulation import acoustics
+from tools.simulation.sources import RATE, Signal, Talkers, at_level, gain, speech_files
 
 _SECONDS = 20
 _JUDGED = slice(10 * RATE, None)

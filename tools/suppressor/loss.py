@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from aec.stages.suppressor import RUMBLE_BANDS
+from aec.stages.postfilter.gains import RUMBLE_BANDS
 
 # Magnitudes are compared after this compression, which is close to how loudness grows.
 _COMPRESSION = 0.4

@@ -1,4 +1,4 @@
-"""The suppressor's network in torch, and its export for `aec.stages.network`."""
+"""The suppressor's network in torch, and its export for `aec.stages.postfilter.network`."""
 
 from pathlib import Path
 
@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from aec.stages.features import BAND_FEATURES, BANDS, FEATURES
-from aec.stages.network import CONTEXTS
+from aec.stages.postfilter.features import BAND_FEATURES, BANDS, FEATURES
+from aec.stages.postfilter.network import CONTEXTS
 
 EMBEDDING = 128
 UNITS = 160

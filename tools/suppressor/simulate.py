@@ -16,11 +16,11 @@ from rich.progress import track
 from scipy import fft
 from scipy.signal import lfilter
 
-from aec.channel import Channel
+from aec.pipeline.channel import Channel
 from aec.settings import Settings
-from aec.stages.features import BANDS, FEATURE_LIMIT, FEATURES, band_bins
-from tools.suppressor.calls import Call, draw_call
-from tools.suppressor.sources import RATE, Signal, Talkers, speech_files
+from aec.stages.postfilter.features import BANDS, FEATURE_LIMIT, FEATURES, band_bins
+from tools.simulation.calls import Call, draw_call
+from tools.simulation.sources import RATE, Signal, Talkers, speech_files
 
 # Examples are cut into pieces of this length, and every call is a whole number of them.
 PIECE_FRAMES = 300
@@ -92,7 +92,7 @@ def examples_from(call: Call, settings: Settings) -> tuple[Signal, Signal]:
 
 
 def _spectra(frames: Signal) -> Signal:
-    """As `aec.stages.spectra.analyse` makes them."""
+    """As `aec.stages.stft.analyse` makes them."""
     size = 2 * frames.shape[1]
     place = np.pi * np.arange(size) / size
     window = (np.sin(place + np.pi / 2 / size) * np.exp(-1j * place)).astype(np.complex64)

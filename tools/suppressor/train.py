@@ -1,6 +1,6 @@
 """Train the suppressor on a folder from `simulate`, and write its weights.
 
-python -m tools.suppressor.train EXAMPLES -o aec/stages/suppressor_weights.npz
+python -m tools.suppressor.train EXAMPLES -o aec/stages/postfilter/weights.npz
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from aec.stages.features import ECHO_FOUND
+from aec.stages.postfilter.features import ECHO_FOUND
 from tools.suppressor.batches import batches
 from tools.suppressor.loss import losses
 from tools.suppressor.model import UNITS, Model

@@ -1,1 +1,1 @@
-"""The paper's experiments, as named in `aec.experiment_list`."""
+"""The paper's experiments, as named in `aec.lab.experiments.catalogue`."""

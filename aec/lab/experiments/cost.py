@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aec.lab import theory
-from aec.lab.experiments.job import Job, Outcome, describe
+from aec.lab.experiments.runner import Job, Outcome, describe
 from aec.lab.scenario import Scenario
 
 _GAMMAS = (0.5, 1.0, 1.4, 2.0)

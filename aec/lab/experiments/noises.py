@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from aec.lab.experiments.contest import Contest, columns
+from aec.lab.experiments.all_filters import Contest, columns
 from aec.lab.experiments.drawing import draw_filters, panels
-from aec.lab.experiments.job import Job, Outcome
+from aec.lab.experiments.runner import Job, Outcome
 from aec.lab.noise import Noise
 from aec.lab.scenario import Scenario
 

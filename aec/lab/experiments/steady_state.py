@@ -7,8 +7,8 @@ from typing import Any
 from aec.filters.paper import TACLDM
 from aec.lab.comparison import compare, mean_db
 from aec.lab.experiments.drawing import panels
-from aec.lab.experiments.job import Job, Outcome, describe
 from aec.lab.experiments.noises import LAPLACIAN
+from aec.lab.experiments.runner import Job, Outcome, describe
 from aec.lab.scenario import Scenario
 from aec.lab.theory import steady_state_msd
 

@@ -4,7 +4,7 @@ from aec.filters.paper import TACLDM
 from aec.lab import theory
 from aec.lab.comparison import compare
 from aec.lab.experiments.drawing import draw_sweep, panels
-from aec.lab.experiments.job import Job, Outcome, describe
+from aec.lab.experiments.runner import Job, Outcome, describe
 from aec.lab.scenario import Scenario
 
 _GAMMAS = (0.1, 0.2, 0.3, 0.5, 0.8, 1.0, 1.4, 2.0)

@@ -1,0 +1,70 @@
+"""What the terminal shows while `aec live` runs."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Column, Table
+from rich.text import Text
+
+from aec.io.live import LiveRun, Signals
+from aec.report.log import ROWS_PER_S, Meter, Row
+from aec.stats import Stats
+
+_RANGE_DB = 80
+_BAR_WIDTH = 40
+
+
+@contextmanager
+def showing_meters(run: LiveRun) -> Iterator[Callable[[Signals, Stats], None]]:
+    """Yield a function that takes the latest 100 ms. Drawing happens in a thread of its own."""
+    console = Console(stderr=True, markup=False, highlight=False)
+    meter = Meter(run.canceller.sample_rate)
+    latest: tuple[Row, Stats] | None = None
+
+    def show(signals: Signals, stats: Stats) -> None:
+        nonlocal latest
+        mic, far, out = (signal.mean(axis=1) for signal in signals)
+        latest = meter.measure(mic, far, out, stats, None), stats
+
+    with Live(
+        console=console,
+        get_renderable=lambda: _panel(run, *latest) if latest else "",
+        auto_refresh=console.is_terminal,
+        refresh_per_second=ROWS_PER_S,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    ):
+        yield show
+
+
+def _panel(run: LiveRun, row: Row, stats: Stats) -> RenderableType:
+    levels = Table.grid(Column(), Column(), Column(justify="right", width=9), padding=(0, 1))
+    for name, dbfs in (("far", row.far_dbfs), ("mic", row.mic_dbfs), ("out", row.out_dbfs)):
+        filled = 0 if dbfs is None else dbfs + _RANGE_DB
+        bar = ProgressBar(_RANGE_DB, filled, _BAR_WIDTH, complete_style="green")
+        levels.add_row(name, bar, "silent" if dbfs is None else f"{dbfs:.0f} dBFS")
+    state = ("ON", "bold green") if run.cancelling else ("OFF", "bold red")
+    figures = (
+        f"ERLE {_figure(stats.erle_db if run.cancelling else None, '{:.1f} dB')}   "
+        f"delay {_figure(stats.delay_ms, '{:.1f} ms')}   "
+        f"drift {_figure(stats.drift_ppm, '{:+z.0f} ppm')}   dropouts {run.duplex.dropouts}"
+    )
+    return Group(
+        Text.assemble(
+            f"{row.time_s:.1f} s   cancellation ",
+            state,
+            ("   near end speaking" if stats.near_end_active else "", "cyan"),
+        ),
+        levels,
+        figures,
+        *(Text(warning, "yellow") for warning in stats.warnings),
+        Text("space: cancellation off and on   q: stop and save", "dim"),
+    )
+
+
+def _figure(value: float | None, form: str) -> str:
+    return "-" if value is None else form.format(value)

@@ -1,0 +1,1 @@
+"""Reads and writes audio files. Knows nothing of the canceller."""

@@ -1,0 +1,1 @@
+"""Joins the stages. Only these modules see a whole `Chain`."""

@@ -1,0 +1,1 @@
+"""Cleans whole recordings, one pair or a folder of them."""

@@ -1,0 +1,205 @@
+"""Line up two recordings that were started separately.
+
+The far end is looked for in each stretch of the mic by how its spectrum changes from moment to
+moment. Unlike the waveform, that survives clock drift and a distorting loudspeaker.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from aec.files.source import Cursor, Source, resampled, without_faults
+from aec.limits import MAX_DELAY_MS
+
+MAX_OFFSET_S = 30
+
+_RATE = 8_000
+_HOP = 80
+_WINDOW = np.hanning(256).astype(np.float32)
+_BINS = slice(6, 110, 2)  # 190 to 3400 Hz, which every device passes; neighbours add little
+_CHANGE_HOPS = 3
+_STRETCH = 20 * _RATE  # drift moves the echo by a hop at most in this time
+_REACH = (MAX_OFFSET_S * 1000 + MAX_DELAY_MS) * _RATE // 1000
+_FLOOR = 1e-4  # of a bin's mean power: changes below it are noise
+# Unrelated speech scores up to about 5 at its best lag, and an echo in double talk 14 or more.
+_MATCH_SCORE = 8.0
+# A far end that repeats itself matches at several lags. The whole file decides among them.
+_RIVAL_SHARE = 0.7
+_MAX_RIVALS = 3
+_PEAK_HOPS = 10
+_LEAD_S = 0.04  # the echo is placed this far behind the far end, so that none of it comes early
+_PATH_WINDOW = np.hanning(2048).astype(np.float32)
+_RING = slice(8, 400)  # 1 to 50 ms from the strongest tap
+# Contrast counts for less than ringing: a noisy reference or a gated mic turns it round.
+_CONTRAST_WEIGHT = 0.25
+_MAX_CONTRAST_DB = 10.0
+_SWAPPED_DB = 1.5
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """How the far end relates to the mic.
+
+    Attributes:
+        offset: Frames at the mic's rate by which to delay the far end; negative to advance it.
+            It is 0 if the canceller can reach the echo as it is, or if none was found.
+        echo_start_s: About where in the mic the echo is first heard. None if none was found.
+        swapped: The far end is an echo of the mic. No offset is given to cover that up.
+    """
+
+    offset: int = 0
+    echo_start_s: float | None = None
+    swapped: bool = False
+
+
+@dataclass(frozen=True)
+class _Match:
+    stretch: int
+    time_s: float
+    lag_s: float
+    score: float
+    roominess_db: float  # how much more the mic sounds like a room than the far end does
+
+
+def find_alignment(
+    mic: Source,
+    far: Source,
+    max_delay_ms: float,
+    progress: Callable[[float], None] = lambda seconds: None,
+) -> Alignment:
+    """Search the whole recording, in constant memory, for an offset of up to MAX_OFFSET_S."""
+    max_delay_s = max_delay_ms / 1000
+    matches = list(_matches(mic, far, max_delay_s, progress))
+    if not matches:
+        return Alignment()
+    lags_s = np.array([match.lag_s for match in matches])
+    stretches = np.array([match.stretch for match in matches])
+    scores = np.array([match.score for match in matches])
+
+    def reached(offset_s: float) -> np.ndarray:
+        return (lags_s >= offset_s) & (lags_s <= offset_s + max_delay_s)
+
+    def merit(offset_s: float) -> tuple[int, bool, float]:
+        """Drift and dropouts move the lag, so what counts most is how much stays within reach."""
+        within = reached(offset_s)
+        return len(np.unique(stretches[within])), offset_s == 0, scores[within].sum()
+
+    offset_s = max([0.0, *lags_s - min(_LEAD_S, max_delay_s / 2)], key=merit)
+    chosen = list(itertools.compress(matches, reached(offset_s)))
+    if offset_s and np.median([match.roominess_db for match in chosen]) < -_SWAPPED_DB:
+        return Alignment(swapped=True)
+    return Alignment(round(offset_s * mic.sample_rate), min(match.time_s for match in chosen))
+
+
+def _matches(
+    mic: Source, far: Source, max_delay_s: float, progress: Callable[[float], None]
+) -> Iterator[_Match]:
+    mic_cursor, far_cursor = _narrowband(mic, 0), _narrowband(far, _REACH)
+    around = far_cursor.read_padded(2 * _REACH + _STRETCH)[:, 0]
+    lags_s = np.arange(_REACH, -_REACH - 1, -_HOP) / _RATE
+    expected_s = max_delay_s / 2
+    for index in itertools.count():
+        stretch = mic_cursor.read(_STRETCH)[:, 0]
+        if len(stretch) < len(_PATH_WINDOW):
+            return
+        start_s = index * _STRETCH / _RATE
+        scores, onset_s = _scores(stretch, around)
+        expected = np.abs(lags_s - expected_s) < max_delay_s / 2 + 2 * _HOP / _RATE
+        for rank, hop in enumerate(_peaks(scores, expected)):
+            played = around[hop * _HOP :][: len(stretch)]
+            late_s, ringing_db = _path_shape(stretch, played)
+            roominess_db = ringing_db + _CONTRAST_WEIGHT * _contrast_lost_db(stretch, played)
+            lag_s = round(float(lags_s[hop]) + late_s, 6)
+            yield _Match(index, start_s + onset_s(hop), lag_s, scores[hop], roominess_db)
+            if rank == 0:
+                expected_s = lag_s
+        progress(start_s + len(stretch) / _RATE)
+        around = np.concatenate([around[_STRETCH:], far_cursor.read_padded(_STRETCH)[:, 0]])
+
+
+def _peaks(scores: np.ndarray, expected: np.ndarray) -> Iterator[int]:
+    """The lags that match about as well as the best one, those that were `expected` first."""
+    good = scores > max(_MATCH_SCORE, _RIVAL_SHARE * scores.max())
+    ranks = np.where(good, scores + expected * scores.max(), 0)
+    for _ in range(_MAX_RIVALS):
+        if not ranks[hop := int(ranks.argmax())]:
+            return
+        yield hop
+        ranks[max(0, hop - _PEAK_HOPS) : hop + _PEAK_HOPS] = 0
+
+
+def _narrowband(source: Source, delay: int) -> Cursor:
+    # Unequal weights, so that channels in opposite phase do not vanish.
+    weights = np.linspace(1, 0.5, source.channels, dtype=np.float32)[:, None]
+    mono = (without_faults(block).dot(weights) for block in source.blocks())
+    return Cursor(resampled(mono, 1, source.sample_rate, _RATE), 1, delay)
+
+
+def _spectra(signal: np.ndarray, window: np.ndarray, hop: int) -> np.ndarray:
+    frames = np.lib.stride_tricks.sliding_window_view(signal, len(window))[::hop]
+    return np.fft.rfft(frames * window)
+
+
+def _changes(signal: np.ndarray) -> np.ndarray:
+    """(bin, frame): how each bin's level changes, less what all have in common, within ±1."""
+    power = np.abs(_spectra(signal, _WINDOW, _HOP)[:, _BINS]) ** 2
+    level = np.log(power + _FLOOR * power.mean(axis=0) + 1e-20)
+    change = level[_CHANGE_HOPS:] - level[:-_CHANGE_HOPS]
+    change -= change.mean(axis=1, keepdims=True)
+    return np.ascontiguousarray(np.tanh(change).T)
+
+
+def _scores(stretch: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, Callable[[int], float]]:
+    """How well `stretch` fits at each hop into `around`, in standard deviations of chance."""
+    mic, far = _changes(stretch), _changes(around)
+    count = 2 * _REACH // _HOP + 1
+    size = 1024 * -(-far.shape[1] // 1024)
+
+    def correlate(short: np.ndarray, long: np.ndarray) -> np.ndarray:
+        product = np.fft.rfft(short, size).conj() * np.fft.rfft(long, size)
+        return np.fft.irfft(product.sum(axis=0))[:count]
+
+    variance = correlate(*(np.sum(x**2, axis=0, keepdims=True) for x in (mic, far))) / len(mic)
+    # Overlapping frames are not independent; the constant keeps a sliver of overlap from winning.
+    scores = correlate(mic, far) / np.sqrt(_CHANGE_HOPS * (np.abs(variance) + len(mic)))
+
+    def onset_s(hop: int) -> float:
+        agreement = np.sum(mic * far[:, hop : hop + mic.shape[1]], axis=0)
+        return float(np.argmin(np.cumsum(agreement - agreement.mean() / 4))) * _HOP / _RATE
+
+    return scores, onset_s
+
+
+def _path_shape(mic: np.ndarray, far: np.ndarray) -> tuple[float, float]:
+    """How late the strongest tap is, and how much more the path rings after it than before.
+
+    A room rings after the direct sound. With the two signals swapped, the ringing comes first.
+    """
+    size = len(_PATH_WINDOW)
+    mic_spectra, far_spectra = (_spectra(x, _PATH_WINDOW, size // 4) for x in (mic, far))
+    cross = mic_spectra * far_spectra.conj()
+    # Whitening each frame by its smoothed magnitude evens out the speech, but keeps the room.
+    bands = np.abs(cross[:, 1:]).reshape(len(cross), -1, 32).mean(axis=2)
+    cross[:, 1:] /= np.repeat(bands + _FLOOR * bands.mean(axis=0) + 1e-20, 32, axis=1)
+    cross[:, 0] = 0
+    energy = np.fft.fftshift(np.fft.irfft(cross.sum(axis=0))) ** 2
+    near = slice(size // 2 - 4 * _HOP, size // 2 + 4 * _HOP)
+    peak = near.start + int(np.argmax(energy[near]))
+    floor = 0.02 * energy[peak] + 1e-20
+    after, before = energy[peak:][_RING].sum() + floor, energy[peak::-1][_RING].sum() + floor
+    return (peak - size // 2) / _RATE, float(10 * np.log10(after / before))
+
+
+def _contrast_lost_db(mic: np.ndarray, far: np.ndarray) -> float:
+    """How much shallower the mic's pauses are: noise, ringing and the near end fill them."""
+    sounding = np.flatnonzero(far)  # the zeros around a shorter file are no pause
+    overlap = slice(max(0, sounding[0] - len(_WINDOW)), sounding[-1] + len(_WINDOW))
+    contrasts = []
+    for signal in (far[overlap], mic[overlap]):
+        power = np.abs(_spectra(signal, _WINDOW, _HOP)[:, _BINS]) ** 2
+        bands = power.reshape(len(power), -1, 4).mean(axis=2)
+        level_db = 10 * np.log10(bands + 0.1 * _FLOOR * bands.mean(axis=0) + 1e-20)
+        contrasts.append(np.subtract(*np.percentile(level_db, [90, 10], axis=0)).mean())
+    return float(np.clip(contrasts[0] - contrasts[1], -_MAX_CONTRAST_DB, _MAX_CONTRAST_DB))

@@ -1,0 +1,1 @@
+"""Logs and plots of a run."""

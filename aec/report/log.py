@@ -1,0 +1,103 @@
+"""A run's figures over time, one row per 100 ms, and their CSV file."""
+
+import csv
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from aec.files.atomic import replacing
+from aec.limits import MAX_DELAY_MS
+from aec.stats import Stats
+
+ROWS_PER_S = 10
+# The far end counts as playing above both: its pauses are often a noise floor and not zeros.
+_PLAYING_DBFS = -80.0
+_PLAYING_BELOW_PEAK_DB = 30.0
+_PEAK_FALL_DB_PER_ROW = 0.02
+_SILENCE_DBFS = -140.0  # under the last bit of 24-bit audio; keeps a muted output's ERLE finite
+
+
+@dataclass(frozen=True)
+class Row:
+    """The 100 ms that end at `time_s`. A figure that is undefined there is None."""
+
+    time_s: float
+    erle_db: float | None
+    nmsd_db: float | None
+    mic_dbfs: float | None
+    far_dbfs: float | None
+    out_dbfs: float | None
+    delay_ms: float | None
+    drift_ppm: float | None
+    near_end_active: bool
+
+
+class Meter:
+    """Makes a `Row` of each successive 100 ms of a run."""
+
+    def __init__(self, sample_rate: int) -> None:
+        self._sample_rate = sample_rate
+        self._frames = 0
+        self._far_peak_dbfs = -math.inf
+        self._playing: deque[bool] = deque(maxlen=MAX_DELAY_MS * ROWS_PER_S // 1000 + 2)
+
+    def measure(
+        self, mic: np.ndarray, far: np.ndarray, out: np.ndarray, stats: Stats, nmsd_db: float | None
+    ) -> Row:
+        """Take one channel of each signal, `out` aligned with `mic`, and the stats at their end."""
+        self._frames += len(mic)
+        mic_dbfs, far_dbfs, out_dbfs = (_level_dbfs(signal) for signal in (mic, far, out))
+        echo_due = self._echo_due(far_dbfs, stats.delay_ms or 0)
+        erle_db = None
+        if echo_due and mic_dbfs is not None and not stats.near_end_active:
+            erle_db = mic_dbfs - (_SILENCE_DBFS if out_dbfs is None else out_dbfs)
+        return Row(
+            self._frames / self._sample_rate,
+            erle_db,
+            nmsd_db,
+            mic_dbfs,
+            far_dbfs,
+            out_dbfs,
+            stats.delay_ms,
+            stats.drift_ppm,
+            stats.near_end_active,
+        )
+
+    def _echo_due(self, far_dbfs: float | None, delay_ms: float) -> bool:
+        level = _SILENCE_DBFS if far_dbfs is None else far_dbfs
+        self._far_peak_dbfs = max(level, self._far_peak_dbfs - _PEAK_FALL_DB_PER_ROW)
+        threshold = max(_PLAYING_DBFS, self._far_peak_dbfs - _PLAYING_BELOW_PEAK_DB)
+        self._playing.appendleft(level > threshold)
+        rows_ago = max(0, round(delay_ms * ROWS_PER_S / 1000))
+        return rows_ago < len(self._playing) and self._playing[rows_ago]
+
+
+@contextmanager
+def writing_log(path: Path, *, with_nmsd: bool = False) -> Iterator[Callable[[Row], None]]:
+    """Yield a function that appends a row to a CSV file, which becomes `path` on success."""
+    names = [field.name for field in fields(Row) if with_nmsd or field.name != "nmsd_db"]
+    with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(names)
+        yield lambda row: table.writerow(csv_cell(getattr(row, name)) for name in names)
+
+
+def csv_cell(value: str | float | None) -> str:
+    """A value for a CSV file: None is empty, and text cannot act as a spreadsheet formula."""
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        risky = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+        return f"'{value}" if risky else value
+    return str(round(float(value), 3)) if isinstance(value, float) else str(int(value))
+
+
+def _level_dbfs(signal: np.ndarray) -> float | None:
+    samples = signal.astype(np.float64)
+    power = samples @ samples / len(samples)
+    return max(_SILENCE_DBFS, 10 * math.log10(power)) if 0 < power < math.inf else None

@@ -1,0 +1,1 @@
+"""Lines the far end up with its echo: delay, drift and jumps."""

@@ -1,0 +1,108 @@
+"""Remembers the far end, and reads it back at a delay that may be fractional and may slide."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aec.kernels.jit import routine
+from aec.kernels.simd import LANES, load, total
+from aec.kernels.state import Array, Scalars, scalars, table, zeros
+from aec.settings import Settings
+
+SINC_TAPS = 2 * LANES
+# Interpolation reads ahead, so a shorter delay than this is rounded to whole samples.
+MIN_FRACTIONAL_DELAY = SINC_TAPS // 2
+# Rounding to the nearest of these leaves an error near -55 dB at a quarter of the sample rate.
+_PHASES = 256
+_KAISER_BETA = 5.0
+# Beyond the longest delay and the tail: room half is room for drift, and half for looking back.
+_SPARE_MS = 1200
+
+
+class DelayLine(NamedTuple):
+    history: Array  # (channel, sample): a ring, with its start repeated after its end
+    sincs: Array  # (phase, tap)
+    aligned: Array  # (channel, sample): the frame so far, delayed
+    max_delay: int
+    scalars: Scalars
+
+
+def make_delay_line(settings: Settings) -> DelayLine:
+    frames = settings.frames_in(settings.max_delay_ms + _SPARE_MS) + settings.partitions
+    distance = np.arange(SINC_TAPS) - MIN_FRACTIONAL_DELAY + np.arange(_PHASES)[:, None] / _PHASES
+    window = np.i0(_KAISER_BETA * np.sqrt(1 - (distance / MIN_FRACTIONAL_DELAY) ** 2))
+    return DelayLine(
+        zeros(settings.far_channels, frames * settings.frame + SINC_TAPS),
+        table(np.sinc(distance) * window / np.i0(_KAISER_BETA)),
+        zeros(settings.far_channels, settings.frame),
+        settings.samples_in(settings.max_delay_ms + _SPARE_MS / 2),
+        # `delay` holds at the frame's first sample, and grows by `slope` with each sample.
+        scalars(frame_start=0, delay=0.0, slope=0.0),
+    )
+
+
+@routine
+def _quantise(delay: float) -> tuple[int, int]:
+    """Whole samples and the phase of the sinc."""
+    if delay < MIN_FRACTIONAL_DELAY:
+        return int(delay + 0.5), 0
+    steps = int(delay * _PHASES + 0.5)
+    return steps // _PHASES, steps % _PHASES
+
+
+@routine
+def delay_far(line: DelayLine, far: Array, start: int, stop: int) -> None:
+    """Store samples `start` to `stop` of the frame `far`, and fill the same part of `aligned`."""
+    state = line.scalars[0]
+    frame_start, delay, slope = state.frame_start, state.delay, state.slope
+    length = line.history.shape[1] - SINC_TAPS
+    for channel in range(len(far)):
+        history, aligned = line.history[channel], line.aligned[channel]
+        target, source = history[frame_start + start :], far[channel, start:stop]
+        for i in range(source.size):
+            target[i] = source[i]
+        if frame_start == 0:
+            for i in range(SINC_TAPS):
+                history[length + i] = history[i]
+        for i in range(start, stop):
+            whole, phase = _quantise(delay + slope * i)
+            first = frame_start + i - whole - MIN_FRACTIONAL_DELAY
+            if first < 0:
+                first += length
+            if phase == 0:
+                aligned[np.uintp(i)] = history[np.uintp(first + MIN_FRACTIONAL_DELAY)]
+            else:
+                early = load(history, first) * load(line.sincs, (phase, 0))
+                late = load(history, first + LANES) * load(line.sincs, (phase, LANES))
+                aligned[np.uintp(i)] = total(early + late)
+
+
+@routine
+def next_frame(line: DelayLine, correction: float, slope: float) -> None:
+    """Move on a frame, nudge the delay by `correction` samples, and let it slide at `slope`."""
+    state = line.scalars[0]
+    frame = line.aligned.shape[1]
+    state.frame_start = (state.frame_start + frame) % (line.history.shape[1] - SINC_TAPS)
+    state.delay = min(max(state.delay + state.slope * frame + correction, 0.0), line.max_delay)
+    state.slope = slope if state.delay >= MIN_FRACTIONAL_DELAY else 0.0
+
+
+def recall(line: DelayLine, delay: int, count: int) -> Array:
+    """The latest `count` samples at a whole `delay`, between frames. The future reads as zeros."""
+    length = line.history.shape[1] - SINC_TAPS
+    known = max(count + min(delay, 0), 0)
+    first = (line.scalars[0].frame_start - delay - count) % length
+    before_wrap = min(known, length - first)
+    samples = np.zeros((len(line.history), count), np.float32)
+    samples[:, :before_wrap] = line.history[:, first : first + before_wrap]
+    samples[:, before_wrap:known] = line.history[:, : known - before_wrap]
+    return samples
+
+
+def delayed(line: DelayLine, taps: Array) -> Array:
+    """The response of this line followed by `taps`, for one channel."""
+    whole, phase = _quantise(line.scalars[0].delay)
+    if phase:
+        taps = np.convolve(taps, line.sincs[phase, ::-1])
+        whole -= MIN_FRACTIONAL_DELAY - 1
+    return np.concatenate([np.zeros(whole, np.float32), taps])

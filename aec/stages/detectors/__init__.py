@@ -1,0 +1,1 @@
+"""Judges the state of the call, and measures it."""

@@ -1,0 +1,1 @@
+"""Estimates the echo and subtracts it."""

@@ -1,0 +1,212 @@
+"""A loudspeaker's distortion: the far end plus a learned mix of three curves of it.
+
+Each curve is passed through the head of the learned echo path, and the mix that best explains the
+filter's error is found by recursive least squares. For a clean speaker that mix is zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aec.kernels.jit import routine
+from aec.kernels.maths import copy, dot
+from aec.kernels.odft import Transform, forward
+from aec.kernels.simd import (
+    LANES,
+    Vector,
+    flat,
+    load,
+    load_complex,
+    make_complex,
+    power,
+    sqrt,
+    store,
+)
+from aec.kernels.state import Array, Scalars, scalars, zeros
+from aec.settings import Settings
+from aec.stages.linear.dual_filter import DualFilter
+from aec.stages.linear.kalman_filter import FarSpectra, KalmanFilter
+from aec.stages.linear.preemphasis import emphasise
+
+_CURVES = 3
+# Knees of the two saturations, in units of the far end's usual level, and the share of each that
+# is plain gain (for speech) and is left to the filter.
+_SOFT_KNEE, _SOFT_GAIN = 1.2, 0.52
+_HARD_KNEE, _HARD_GAIN = 4.0, 0.86
+_LEVEL_RATE = 0.003
+# The curves are redrawn only when the level has moved by this factor, as that voids the mix.
+_LEVEL_SLACK = 2.0
+# Most of an echo lies in its first 60 ms and under 8 kHz, so the rest is not worth its cost.
+_PARTITIONS = 6
+_MAX_BINS = 160
+# The mix is solved for once a batch, and remembers about 50 batches: four seconds.
+_BATCH_FRAMES = 8
+_FORGETTING = 0.98
+# Evidence that the mix must overcome to leave zero, and its pull back there with each batch.
+_REGULARISATION = 100.0
+_SHRINKAGE = 1.0
+_MAX_MIX = 3.0
+
+
+class Loudspeaker(NamedTuple):
+    played: Array  # (channel, sample): the result
+    mix: Array  # (curve,)
+    curves: Array  # (curve, channel, sample)
+    windows: Array  # (curve, channel, sample): the last two frames, pre-emphasised
+    previous: Array  # (curve, channel)
+    spectra: Array  # (curve, channel, slot, part, bin)
+    echoes: Array  # (curve, part, bin), then the linear echo and the error, all whitened
+    batch: Array  # products of the rows of `echoes`
+    information: Array  # (curve, curve)
+    equations: Array  # scratch
+    scalars: Scalars
+
+
+def make_loudspeaker(settings: Settings) -> Loudspeaker:
+    channels, frame = settings.far_channels, settings.frame
+    return Loudspeaker(
+        zeros(channels, frame),
+        zeros(_CURVES),
+        zeros(_CURVES, channels, frame),
+        zeros(_CURVES, channels, 2 * frame),
+        zeros(_CURVES, channels),
+        zeros(_CURVES, channels, min(_PARTITIONS, settings.partitions), 2, min(_MAX_BINS, frame)),
+        zeros(_CURVES + 2, 2, min(_MAX_BINS, frame)),
+        zeros(_CURVES + 2, _CURVES + 2),
+        zeros(_CURVES, _CURVES),
+        zeros(_CURVES, _CURVES + 1),
+        scalars(level=1e-6, power_sum=0.0, square_sum=0.0, newest=0, frames=0),
+    )
+
+
+@routine
+def _curves(x: Vector, level: float) -> tuple[Vector, Vector, Vector]:
+    """Soft saturation, hard saturation, and the lopsidedness that makes even harmonics."""
+    u = x * (1.0 / level)
+    soft = sqrt(1.0 + u * u * _SOFT_KNEE**-2)
+    hard = sqrt(1.0 + u * u * _HARD_KNEE**-2)
+    return x / soft - x * _SOFT_GAIN, x / hard - x * _HARD_GAIN, (soft - 1.0) * level
+
+
+@routine
+def distort(speaker: Loudspeaker, far: Array, start: int, stop: int) -> None:
+    """Fill `played` from sample `start` to `stop`."""
+    level, mix = speaker.scalars[0].level, speaker.mix
+    for channel in range(len(far)):
+        for i in range(start - start % LANES, stop, LANES):
+            x = load(far, (channel, i))
+            soft, hard, even = _curves(x, level)
+            store(speaker.curves, (0, channel, i), soft)
+            store(speaker.curves, (1, channel, i), hard)
+            store(speaker.curves, (2, channel, i), even)
+            store(speaker.played, (channel, i), x + soft * mix[0] + hard * mix[1] + even * mix[2])
+
+
+@routine
+def learn_distortion(
+    speaker: Loudspeaker, transform: Transform, engine: DualFilter, far: Array
+) -> None:
+    """Update the mix from the error that `engine` made on the frame `far`."""
+    state = speaker.scalars[0]
+    _add_curves(speaker, transform, engine.pole)
+    _filter_curves(speaker, engine.main, engine.far)
+    for row in range(_CURVES + 2):
+        for column in range(row, _CURVES + 2):
+            speaker.batch[row, column] += dot(
+                flat(speaker.echoes[row]), flat(speaker.echoes[column])
+            )
+    state.frames += 1
+    if state.frames % _BATCH_FRAMES == 0:
+        _solve(speaker)
+    _follow_level(speaker, dot(flat(far), flat(far)) / far.size)
+
+
+@routine
+def _follow_level(speaker: Loudspeaker, far_power: float) -> None:
+    state = speaker.scalars[0]
+    # Weighted by amplitude, so that pauses do not count.
+    weight = np.sqrt(far_power)
+    rate = _LEVEL_RATE * min(weight / state.level, 1.0)
+    state.power_sum += rate * (weight - state.power_sum)
+    state.square_sum += rate * (far_power - state.square_sum)
+    level = state.square_sum / (state.power_sum + 1e-30) + 1e-6
+    if not state.level / _LEVEL_SLACK < level < state.level * _LEVEL_SLACK:
+        state.level = level
+        for row in range(_CURVES):
+            speaker.mix[row] = 0.0
+            for column in range(_CURVES):
+                speaker.information[row, column] = 0.0
+
+
+@routine
+def _add_curves(speaker: Loudspeaker, transform: Transform, pole: float) -> None:
+    state = speaker.scalars[0]
+    channels, frame = speaker.played.shape
+    slots = speaker.spectra.shape[2]
+    state.newest = (state.newest - 1) % slots
+    for curve in range(_CURVES):
+        for channel in range(channels):
+            window = speaker.windows[curve, channel]
+            copy(window[frame:], window)
+            speaker.previous[curve, channel] = emphasise(
+                speaker.curves[curve, channel],
+                pole,
+                speaker.previous[curve, channel],
+                window[frame:],
+            )
+            forward(transform, window, 0, speaker.spectra[curve, channel, state.newest])
+
+
+@routine
+def _filter_curves(speaker: Loudspeaker, model: KalmanFilter, far: FarSpectra) -> None:
+    _, channels, slots, _, _ = speaker.spectra.shape
+    for k in range(0, speaker.echoes.shape[2], LANES):
+        error = load_complex(model.error_spectrum, k)
+        whitening = 1.0 / sqrt(load(model.noise, k) + power(error))
+        for curve in range(_CURVES):
+            echo = make_complex(0.0, 0.0)
+            for channel in range(channels):
+                slot = speaker.scalars[0].newest
+                for p in range(slots):
+                    weights = load_complex(model.weights, (channel, p, k))
+                    echo += weights * load_complex(speaker.spectra, (curve, channel, slot, k))
+                    slot = slot + 1 if slot + 1 < slots else 0
+            store(speaker.echoes, (curve, k), echo * whitening)
+        echo = make_complex(0.0, 0.0)
+        for channel in range(channels):
+            slot = far.scalars[0].newest
+            for p in range(slots):
+                weights = load_complex(model.weights, (channel, p, k))
+                echo += weights * load_complex(far.spectra, (channel, slot, k))
+                slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0
+        store(speaker.echoes, (_CURVES, k), echo * whitening)
+        # Doubled, as the error fills half of its window and the echoes all of theirs.
+        store(speaker.echoes, (_CURVES + 1, k), error * (whitening * 2.0))
+
+
+@routine
+def _solve(speaker: Loudspeaker) -> None:
+    """One Gauss-Newton step. What a change of gain explains is the filter's job, and is removed."""
+    batch, equations, information = speaker.batch, speaker.equations, speaker.information
+    linear, error = _CURVES, _CURVES + 1
+    for row in range(_CURVES):
+        share = batch[row, linear] / (batch[linear, linear] + 1e-6)
+        for column in range(_CURVES):
+            increment = batch[min(row, column), max(row, column)] - share * batch[column, linear]
+            information[row, column] = _FORGETTING * information[row, column] + increment + 1e-12
+            equations[row, column] = information[row, column]
+        equations[row, row] = 1.001 * equations[row, row] + _REGULARISATION
+        pull = batch[row, error] - share * batch[linear, error]
+        equations[row, _CURVES] = pull - _SHRINKAGE * speaker.mix[row]
+    for pivot in range(_CURVES):
+        for row in range(_CURVES):
+            if row != pivot:
+                factor = equations[row, pivot] / equations[pivot, pivot]
+                for column in range(_CURVES + 1):
+                    equations[row, column] -= factor * equations[pivot, column]
+    for row in range(_CURVES):
+        mix = speaker.mix[row] + equations[row, _CURVES] / equations[row, row]
+        speaker.mix[row] = mix if abs(mix) < _MAX_MIX else 0.0
+    for row in range(_CURVES + 2):
+        for column in range(_CURVES + 2):
+            batch[row, column] = 0.0

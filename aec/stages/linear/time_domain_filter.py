@@ -1,0 +1,168 @@
+"""The sample engine: the paper's update at every sample, so the output has no latency.
+
+Table I is changed in three ways. The step is divided by the far end's power and the error is
+judged against its usual size, so level does not matter. Late taps step less than early ones. And
+once a frame the step is set to the share of the error that is still echo, which the block engine
+running alongside can tell; in double talk that share is near zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aec.kernels.jit import routine
+from aec.kernels.maths import TINY_POWER, copy, dot
+from aec.kernels.simd import LANES, flat, load, splat, store, total
+from aec.kernels.state import Array, Scalars, scalars, table, zeros
+from aec.settings import Settings
+from aec.stages.linear.dual_filter import DualFilter
+from aec.stages.linear.preemphasis import emphasis_pole
+from aec.stages.linear.robust_weight import Robust, make_robust, measure_scale, robust_weight
+
+_MAX_STEP = 0.7
+_STEP_DECAY_DB = 0.9  # per partition
+_STEP_FLOOR = 0.02
+# The error's power is followed up at once and down slowly, which errs towards a small step.
+_POWER_RATE = 0.1
+# The block engine's uncertainty overstates what is left; only this share of it counts.
+_PREDICTED_SHARE = 0.2
+_FLOOR_RISE = 1.02  # of the reference's quietest power, per frame
+_NEGLIGIBLE_LEVEL = 1e-10
+
+
+class TimeDomainFilter(NamedTuple):
+    weights: Array  # (channel, tap): the oldest tap first
+    far: Array  # (channel, sample): a tail of history, then this frame; pre-emphasised
+    profile: Array  # (partition,): relative steps, in the order of `weights`
+    previous_far: Array  # (channel,)
+    errors: Array
+    echo: Array  # the result: the frame so far
+    robust: Robust
+    pole: float
+    epsilon: float  # 0 for a clean reference
+    scalars: Scalars
+
+
+def make_time_domain_filter(settings: Settings) -> TimeDomainFilter:
+    """For the block engine this has no taps, which lets both share one compiled chain."""
+    partitions = settings.partitions if settings.engine == "sample" else 0
+    channels, frame = settings.far_channels, settings.frame
+    return TimeDomainFilter(
+        zeros(channels, partitions * frame),
+        zeros(channels, (partitions + 1) * frame),
+        table(10 ** (-_STEP_DECAY_DB / 10 * np.arange(partitions)[::-1]) + _STEP_FLOOR),
+        zeros(channels),
+        zeros(frame),
+        zeros(frame),
+        make_robust(settings.gamma),
+        # The total-least-squares term needs the reference noise to stay white.
+        0.0 if settings.epsilon else emphasis_pole(settings.sample_rate),
+        settings.epsilon or 0.0,
+        scalars(
+            previous_mic=0.0,
+            previous_echo=0.0,
+            step=0.0,
+            far_energy=0.0,  # under the profile
+            far_floor=1.0,
+            inverse_norm=0.0,  # 1/(ε + |w|²), or 0 for a clean reference
+            error_power=0.0,
+            residual_power=0.0,
+        ),
+    )
+
+
+@routine
+def run_samples(
+    engine: TimeDomainFilter, mic: Array, valid: Array, far: Array, start: int, stop: int
+) -> None:
+    """Estimate the echo in samples `start` to `stop` of the frame, learning from each."""
+    state = engine.scalars[0]
+    channels, taps = engine.weights.shape
+    steps_per_unit = np.float32(engine.robust.scalars[0].steps_per_unit)
+    for i in range(start, stop):
+        echo = 0.0
+        for channel in range(channels):
+            newest = far[channel, i] - engine.pole * engine.previous_far[channel]
+            engine.previous_far[channel] = far[channel, i]
+            engine.far[channel, taps + i] = newest
+            state.far_energy += newest * newest
+            echo += _long_dot(engine.weights[channel], engine.far[channel, i + 1 :])
+        error = np.float32(mic[i] - engine.pole * state.previous_mic - echo)
+        state.previous_mic = mic[i]
+        state.previous_echo = echo + engine.pole * state.previous_echo
+        engine.errors[i], engine.echo[i] = error, state.previous_echo
+        score = error * valid[i] * robust_weight(engine.robust.weights, steps_per_unit, error)
+        along_far = state.step * score / (state.far_energy + TINY_POWER)
+        if along_far != 0.0:
+            _update(engine, i, along_far, along_far * error * state.inverse_norm)
+
+
+@routine
+def _long_dot(a: Array, b: Array) -> float:
+    """`dot` with two sums, so that one addition need not wait for the last."""
+    first = second = splat(0.0)
+    half = a.size // (2 * LANES) * LANES
+    for i in range(0, half, LANES):
+        first += load(a, i) * load(b, i)
+        second += load(a, half + i) * load(b, half + i)
+    return total(first + second) + dot(a[2 * half :], b[2 * half :])
+
+
+@routine
+def _update(engine: TimeDomainFilter, sample: int, along_far: float, along_weights: float) -> None:
+    """w ← w + c·x + (c·t/n)·w, the last line of Table I."""
+    frame = engine.errors.size
+    for channel in range(len(engine.weights)):
+        weights, far = engine.weights[channel], engine.far[channel, sample + 1 :]
+        for p in range(len(engine.profile)):
+            gain, growth = splat(along_far * engine.profile[p]), along_weights * engine.profile[p]
+            for i in range(p * frame, (p + 1) * frame, LANES):
+                w = load(weights, i)
+                store(weights, i, w + (load(far, i) * gain + w * growth))
+
+
+@routine
+def steer_samples(engine: TimeDomainFilter, mic: Array, block: DualFilter) -> None:
+    """End a frame, and set the step for the next."""
+    state = engine.scalars[0]
+    frame = mic.size
+    measure_scale(engine.robust, engine.errors)
+    errors = block_errors = predicted = noise = splat(0.0)
+    for i in range(0, frame, LANES):
+        heard = load(mic, i)
+        error, block_error = heard - load(engine.echo, i), heard - load(block.echo, i)
+        errors += error * error
+        block_errors += block_error * block_error
+        predicted += load(block.main.residual, LANES + i)
+        noise += load(block.main.noise, i)
+    error_power = total(errors) + TINY_POWER
+    echo_share = min(_PREDICTED_SHARE * total(predicted) / (total(noise) + TINY_POWER), 1.0)
+    # Whatever the block engine removes and this one does not is echo too.
+    residual_power = (1.0 + echo_share) * error_power - total(block_errors)
+    state.error_power += _POWER_RATE * (error_power - state.error_power)
+    state.residual_power += _POWER_RATE * (residual_power + TINY_POWER - state.residual_power)
+    share = state.residual_power / max(state.error_power, error_power)
+    state.step = _MAX_STEP * min(max(share, 0.0), 1.0) * block.scalars[0].activity
+
+    energy = 0.0
+    for channel in range(len(engine.far)):
+        far = engine.far[channel]
+        copy(far[frame:], far)
+        for p in range(len(engine.profile)):
+            part = far[p * frame : (p + 1) * frame]
+            energy += engine.profile[p] * dot(part, part)
+    state.far_energy = energy
+    if engine.epsilon > 0.0:
+        _weigh_reference_noise(engine, max(state.error_power, error_power))
+    if abs(state.previous_echo) < _NEGLIGIBLE_LEVEL:
+        state.previous_echo = 0.0
+
+
+@routine
+def _weigh_reference_noise(engine: TimeDomainFilter, error_power: float) -> None:
+    """The paper takes e²/(ε + |w|²) for the reference's noise, which a near-end voice would
+    inflate. That noise cannot be more than the reference at its quietest."""
+    state, newest = engine.scalars[0], engine.far[0, engine.weights.shape[1] :]
+    state.far_floor = min(state.far_floor * _FLOOR_RISE, dot(newest, newest) + TINY_POWER)
+    norm = engine.epsilon + dot(flat(engine.weights), flat(engine.weights))
+    state.inverse_norm = min(1.0 / norm, state.far_floor / error_power)

@@ -1,0 +1,1 @@
+"""Suppresses the echo that the linear filter leaves."""

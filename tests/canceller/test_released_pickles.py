@@ -1,0 +1,63 @@
+"""Pickles written by release 0.1.0 (commit 9799926) load and work. Never write the file anew."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import aec
+from aec import lab
+from tests.signals import echo, nmsd_db, ratio_db, room, run, speech
+
+FILE = Path(__file__).parents[1] / "data" / "objects-0.1.0.pickle.gz"
+PATH = room(25, 30, rate=8000)
+TAPS = np.array([1, -0.5, 0.25])
+FILTERS = ["TACLDM", "LMS", "NLMS", "GMCC", "LDM", "GDTLS", "MTC", "MTGC", "GMBZTC", "TLMM"]
+
+
+@pytest.fixture
+def released():
+    return pickle.loads(gzip.decompress(FILE.read_bytes()))
+
+
+def test_a_canceller_keeps_its_path(released):
+    canceller, far = released["EchoCanceller"], speech(1, rate=8000)
+    assert nmsd_db(canceller.echo_path(), PATH) < -30
+    assert ratio_db(echo(far, PATH), run(canceller, echo(far, PATH), far)) > 20
+
+
+def test_a_canceller_keeps_its_far_queue(released):
+    """It held 100 ms of 24 kHz speech."""
+    canceller, fresh = released["EchoCanceller"], aec.EchoCanceller(8000)
+    fresh.feed_far(speech(0.1, rate=24000), 24000)
+    np.testing.assert_allclose(canceller._queue.take(900), fresh._queue.take(900), atol=1e-6)
+
+
+def test_stats_are_whole(released):
+    stats = released["Stats"]
+    assert stats.converged
+    assert stats.delay_ms == pytest.approx(25, abs=0.2)
+    assert stats == aec.Stats(**vars(stats))
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_a_filter_carries_on_where_it_stopped(released, name):
+    x = np.random.default_rng(0).standard_normal(300)
+    d = np.convolve(x, TAPS)[:300]
+    fresh = (aec.TACLDM if name == "TACLDM" else getattr(lab, name))(3)
+    np.testing.assert_allclose(released[name].update(x[200:], d[200:]), fresh.update(x, d)[200:])
+
+
+def test_the_lab_objects_are_whole(released):
+    assert released["Noise"] == lab.Noise("laplacian", 0.2)
+    np.testing.assert_allclose(released["Scenario"].simulate(0), released["Trial"])
+    curve = lab.compare(released["Scenario"], [lab.NLMS(3)], runs=2, match=None)["NLMS"]
+    np.testing.assert_allclose(released["LearningCurve"].nmsd_db, curve.nmsd_db)
+
+
+def test_an_identified_path_is_whole(released):
+    path = released["EchoPath"]
+    assert path.delay_ms == pytest.approx(25, abs=0.2)
+    np.testing.assert_allclose(path.nmsd_curve(PATH), released["NmsdCurve"])

@@ -1,0 +1,138 @@
+"""`save` and `load`: a warm start, and files that are damaged, foreign or from another release."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soxr
+
+import aec
+from tests.signals import RATE, echo, nmsd_db, noise, ratio_db, room, run, speech
+
+VERSION_1 = Path(__file__).parents[1] / "data" / "state-version-1.aec"
+
+
+def trained(path, **options):
+    canceller, far = aec.EchoCanceller(RATE, suppress=False, **options), speech(10)
+    canceller.process(echo(far, path) + noise(10, -75), far)
+    return canceller
+
+
+@pytest.fixture
+def saved(tmp_path):
+    trained(room(120)).save(tmp_path / "room.aec")
+    return tmp_path / "room.aec"
+
+
+@pytest.mark.parametrize("engine", ["block", "sample"])
+@pytest.mark.parametrize("delay_ms", [0, 120, 900])
+def test_a_warm_start_is_clean_in_the_first_second(tmp_path, engine, delay_ms):
+    trained(room(delay_ms), engine=engine).save(tmp_path / "room.aec")
+    warm, far = aec.EchoCanceller.load(tmp_path / "room.aec"), speech(2, seed=1)
+    mic = echo(far, room(delay_ms)) + noise(2, -75)
+    assert ratio_db(mic, run(warm, mic, far), 0, 1) > 15
+
+
+@pytest.mark.parametrize("path", [room(150), room(400), room(120, seed=1), room(30, seed=2)])
+def test_a_warm_start_with_another_delay_or_room_recovers(saved, path):
+    far = speech(6, seed=1)
+    mic = echo(far, path) + noise(6, -75)
+    out = run(aec.EchoCanceller.load(saved), mic, far)
+    assert ratio_db(mic, out, 0, 1) > -1
+    assert ratio_db(mic, out, 4) > 15
+
+
+def test_options_and_every_microphone_are_kept(tmp_path):
+    far = np.c_[speech(8), speech(8, seed=1)]
+    mic = np.stack([echo(far[:, i], room(seed=i)) for i in range(2)], axis=1)
+    first = aec.EchoCanceller(RATE, far_channels=2, suppress=False, tail_ms=200)
+    first.process(mic, far)
+    first.save(tmp_path / "state")
+    warm = aec.EchoCanceller.load(tmp_path / "state")
+    assert (warm.latency, warm.far_channels) == (first.latency, 2)
+    np.testing.assert_allclose(warm.echo_path(), first.echo_path(), atol=1e-4)
+    out = run(warm, mic, far)
+    assert min(ratio_db(mic[:, i], out[:, i], 0, 1) for i in range(2)) > 15
+
+
+def test_a_canceller_that_heard_nothing_loads_as_a_cold_one(tmp_path):
+    aec.EchoCanceller(RATE).save(tmp_path / "state")
+    far = speech(1)
+    outs = [
+        c.process(echo(far, room()), far)
+        for c in (aec.EchoCanceller.load(tmp_path / "state"), aec.EchoCanceller(RATE))
+    ]
+    np.testing.assert_array_equal(*outs)
+
+
+def test_rewind_winds_back_the_drift():
+    far = speech(21)
+    mic = soxr.resample(echo(far, room(60)), RATE, RATE * 1.0003)[: 20 * RATE]
+    canceller = aec.EchoCanceller(RATE, suppress=False)
+    canceller.process(mic, far[: 20 * RATE])
+    canceller.rewind()
+    assert ratio_db(mic, run(canceller, mic, far[: 20 * RATE]), 0, 1) > 12
+
+
+def test_a_file_of_format_version_1_opens_whole():
+    """It was saved after 10 s of noise through this path. Never write it anew."""
+    canceller, path = aec.EchoCanceller.load(VERSION_1), room(25, 30, rate=8000)
+    assert (canceller.sample_rate, canceller.latency) == (8000, 79)
+    assert nmsd_db(canceller.echo_path(), path) < -30
+    far = speech(1, rate=8000)
+    assert ratio_db(echo(far, path), run(canceller, echo(far, path), far)) > 20
+
+
+def rewrite(path, member, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    members[member] = change(members[member])
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+
+
+def npy(value):
+    np.save(data := io.BytesIO(), value)
+    return data.getvalue()
+
+
+def test_a_newer_file_is_refused_by_name(saved):
+    rewrite(saved, "header.json", lambda text: json.dumps(json.loads(text) | {"version": 2}))
+    with pytest.raises(ValueError, match=r"room\.aec has format version 2.*upgrade"):
+        aec.EchoCanceller.load(saved)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda path: path.write_bytes(b""),
+        lambda path: path.write_bytes(path.read_bytes()[:-200]),
+        lambda path: path.write_bytes((b := path.read_bytes())[:5000] + b"flip" + b[5004:]),
+        lambda path: rewrite(path, "header.json", lambda _: "[]"),
+        lambda path: rewrite(path, "mic0/taps.npy", lambda _: npy(np.zeros(3))),
+        lambda path: rewrite(path, "mic0/fit.npy", lambda _: npy(np.nan)),
+        lambda path: rewrite(path, "mic0/fit.npy", lambda _: npy(np.array({}, object))),
+    ],
+    ids=["empty", "truncated", "changed", "header", "shape", "nan", "pickle"],
+)
+def test_a_damaged_file_is_refused_by_name(saved, damage):
+    damage(saved)
+    with pytest.raises(ValueError, match=r"room\.aec is damaged"):
+        aec.EchoCanceller.load(saved)
+
+
+def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
+    def fill_the_disk(path, data):
+        path.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
+    with pytest.raises(OSError, match="space"):
+        aec.EchoCanceller(RATE).save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]

@@ -1,0 +1,142 @@
+"""The learned suppressor: its compiled inference, and what it removes and keeps."""
+
+import numpy as np
+import pytest
+from scipy.signal import butter, sosfilt
+from scipy.special import expit
+
+import aec
+from aec.stages.detectors.echo_presence import is_absent
+from aec.stages.postfilter.features import BAND_FEATURES, BANDS
+from aec.stages.postfilter.network import CONTEXTS, WEIGHTS_FILE
+from tests.signals import RATE, at_level, echo, noise, ratio_db, room, run, speech, talker
+
+
+def plain_network(frames):
+    """The network as docs/suppressor.md gives it, from the weights file."""
+    w = {
+        name: (value.astype(np.uint32) << 16).view(np.float32) if value.dtype == "u2" else value
+        for name, value in np.load(WEIGHTS_FILE).items()
+    }
+    hidden = cell = np.zeros(w["head"].shape[1])
+    for features in frames:
+        embedded = np.tanh(w["embed"] @ features + w["embed_bias"])
+        admit, keep, news, show = np.split(
+            w["gates"] @ np.r_[embedded, hidden] + w["gates_bias"], 4
+        )
+        cell = expit(keep) * cell + expit(admit) * np.tanh(news)
+        hidden = expit(show) * np.tanh(cell)
+        head = w["head"] @ hidden + w["head_bias"]
+        rows = np.r_[features[: BAND_FEATURES * BANDS], head[: CONTEXTS * BANDS]].reshape(-1, BANDS)
+        own = w["band_out"] @ np.maximum(w["band_in"] @ rows + w["band_bias"], 0)
+        yield expit(np.r_[head[:BANDS] + own, head[-1]])
+
+
+def test_compiled_inference_matches_plain_numpy():
+    far, canceller = speech(2), aec.EchoCanceller(RATE)
+    mic = echo(far, room()) + speech(2, seed=1) * (np.arange(len(far)) > RATE)
+    chain, features, outputs = canceller._channels[0].chain, [], []
+    for pair in zip(np.split(mic, 200), np.split(far, 200), strict=True):
+        canceller.process(*pair)
+        features.append(chain.features.values.astype(np.float64))
+        outputs.append(chain.network.outputs[: BANDS + 1].copy())
+    assert np.min(outputs) < 0.1 < 0.9 < np.max(outputs)
+    np.testing.assert_allclose(outputs, list(plain_network(features)), atol=2e-3)
+    assert WEIGHTS_FILE.stat().st_size < 1e6
+
+
+@pytest.mark.parametrize("engine", ["block", "sample"])
+def test_echo_from_a_distorting_speaker_is_removed_from_the_start(engine):
+    far = talker("far", 10)
+    mic = echo(np.tanh(far / 0.1) * 0.1, room(decay_ms=500)) + noise(10, -80)
+    out = run(aec.EchoCanceller(RATE, engine=engine), mic, far)
+    assert ratio_db(mic, out, 0, 2) > 28
+    assert ratio_db(mic, out, 5) > 40
+
+
+def test_music_is_removed():
+    time_s, rng = np.arange(RATE // 4) / RATE, np.random.default_rng(0)
+    chords = [
+        np.sin(np.outer(110 * 2 ** (rng.integers(40, size=5) / 12), 2 * np.pi * time_s)).sum(0)
+        for _ in range(40)
+    ]
+    far = at_level(np.concatenate(chords * np.hanning(len(time_s)) ** 0.3), -24)
+    mic = echo(far, room(decay_ms=500)) + noise(10, -80)
+    assert ratio_db(mic, run(aec.EchoCanceller(RATE), mic, far), 5) > 35
+
+
+@pytest.mark.parametrize("engine", ["block", "sample"])
+def test_the_voice_survives_double_talk(engine):
+    far, near = talker("far", 14), np.r_[np.zeros(6 * RATE, np.float32), talker("near", 8)]
+    out = run(aec.EchoCanceller(RATE, engine=engine), echo(far, room()) + near, far)
+    assert abs(ratio_db(near, out, 6)) < 1
+    assert ratio_db(near, out - near, 6) > 14
+
+
+@pytest.mark.parametrize("mode", [{}, {"suppress": False}, {"engine": "sample"}], ids=str)
+def test_it_steps_aside_with_a_headset(mode):
+    near = talker("near", 12) + noise(12, -70)
+    out = run(aec.EchoCanceller(RATE, **mode), near, talker("far", 12))
+    assert ratio_db(near, out - run(aec.EchoCanceller(RATE, **mode), near, 0 * near), 5) > 80
+
+
+def test_echo_is_removed_again_soon_after_the_headset_is_pulled_out():
+    far = talker("far", 12)
+    mic = echo(far, room()) * (np.arange(len(far)) > 8 * RATE) + noise(12, -80)
+    assert ratio_db(mic, run(aec.EchoCanceller(RATE), mic, far), 8.7) > 30
+
+
+def test_a_murmur_that_leaves_no_echo_says_nothing_about_loud_speech():
+    canceller = aec.EchoCanceller(RATE)
+    presence = canceller._channels[0].chain.presence
+    canceller.process(noise(6, -50), speech(6, -54))
+    assert is_absent(presence)
+    canceller.process(noise(0.5, -50), speech(0.5))
+    assert not is_absent(presence)
+
+
+def test_unbroken_speech_is_not_taken_for_the_noise_of_the_room():
+    far = talker("far", 14)
+    mic = echo(far, room()) + np.r_[talker("near", 10), np.zeros(4 * RATE)] + noise(14, -80)
+    assert ratio_db(mic, run(aec.EchoCanceller(RATE), mic, far), 10.5) > 42
+
+
+@pytest.mark.parametrize("noise_dbfs", [-60, -45])
+def test_steady_room_noise_neither_pumps_nor_has_holes(noise_dbfs):
+    far = talker("far", 16) * (np.arange(16 * RATE) // RATE % 4 > 0)
+    hiss = noise(16, noise_dbfs)
+    out = run(aec.EchoCanceller(RATE), echo(np.tanh(far / 0.2) * 0.2, room()) + hiss, far)
+    levels_db = [-ratio_db(hiss, out, start_s, start_s + 0.2) for start_s in np.arange(3, 15, 0.2)]
+    assert min(levels_db) > -4
+    assert np.percentile(levels_db, 95) < 1  # a rare trace of distorted echo is no pumping
+
+
+def test_rumble_is_down_throughout_a_call_and_returns_after_it():
+    far = np.r_[talker("far", 6), np.zeros(20 * RATE, np.float32)]
+    rumble = at_level(sosfilt(butter(4, 50, fs=RATE, output="sos"), noise(26)), -45)
+    out = run(aec.EchoCanceller(RATE), echo(far, room()) + rumble + noise(26, -70, seed=1), far)
+    assert min(ratio_db(rumble, out, start_s, start_s + 1) for start_s in range(3, 16)) > 8
+    assert ratio_db(rumble, out, 22) < 1.5
+
+
+def test_the_voice_above_8_khz_is_kept_in_double_talk():
+    rate = 48000
+    far, near = (
+        talker("far", 12, rate),
+        talker("near", 12, rate) * (np.arange(12 * rate) > 5 * rate),
+    )
+    treble = butter(8, 8500, "high", fs=rate, output="sos")
+    # The sample ends at 8 kHz, so its sibilants are mirrored above that.
+    mirrored = near * np.cos(2 * np.pi * 16000 / rate * np.arange(len(near)))
+    band = butter(8, (8000, 11000), "band", fs=rate, output="sos")
+    near += sosfilt(band, mirrored).astype(np.float32)
+    out = run(aec.EchoCanceller(rate), echo(far, room(rate=rate)) + near, far)
+    assert abs(ratio_db(sosfilt(treble, near), sosfilt(treble, out), 6, rate=rate)) < 2
+
+
+def test_strength_trades_echo_for_voice():
+    far, near = talker("far", 12), np.r_[np.zeros(6 * RATE, np.float32), 0.3 * talker("near", 6)]
+    mic = echo(np.clip(far, -0.05, 0.05), room(decay_ms=900)) + near
+    outs = [run(aec.EchoCanceller(RATE, strength=s), mic, far) for s in (0, 0.5, 1)]
+    assert np.all(np.diff([ratio_db(mic, out, 0, 6) for out in outs]) > 0)
+    assert np.all(np.diff([out[6 * RATE :] @ near[6 * RATE :] for out in outs]) < 0)

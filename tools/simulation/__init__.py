@@ -1,0 +1,1 @@
+"""Simulated calls, for training and for the benchmark."""

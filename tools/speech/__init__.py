@@ -1,0 +1,1 @@
+"""Makes synthetic speech, and the bundled sample from it."""

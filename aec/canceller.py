@@ -1,5 +1,6 @@
 """The streaming echo canceller."""
 
+import io
 import os
 from pathlib import Path
 from typing import Any, Self
@@ -44,13 +45,13 @@ class EchoCanceller:
         self,
         sample_rate: int,
         *,
-        tail_ms: float = 256,
-        max_delay_ms: float = 1000,
-        engine: str = "block",
+        tail_ms: float = limits.DEFAULT_TAIL_MS,
+        max_delay_ms: float = limits.DEFAULT_MAX_DELAY_MS,
+        engine: str = limits.DEFAULT_ENGINE,
         suppress: bool = True,
-        strength: float = 0.5,
+        strength: float = limits.DEFAULT_STRENGTH,
         far_channels: int = 1,
-        gamma: float = 3.0,
+        gamma: float = limits.DEFAULT_GAMMA,
         epsilon: float | None = None,
     ) -> None:
         options = (tail_ms, max_delay_ms, engine, suppress, strength, far_channels, gamma, epsilon)
@@ -181,7 +182,8 @@ class EchoCanceller:
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """A canceller that starts with the options and the echo path in a file from `save`."""
         canceller = cls.__new__(cls)
-        canceller._start(*state_file.decode(Path(path).read_bytes(), os.fspath(path)))
+        with Path(path).open("rb") as file:
+            canceller._start(*state_file.decode(file, os.fspath(path)))
         return canceller
 
     def __getstate__(self) -> dict[str, Any]:
@@ -194,7 +196,7 @@ class EchoCanceller:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Carries on to the sample. A pickle from another release gives a warm start instead."""
-        self._start(*state_file.decode(state["saved"], "the pickle"))
+        self._start(*state_file.decode(io.BytesIO(state["saved"]), "the pickle"))
         self._queue, self._mic_count_fixed = state["queue"], state["mic_count_fixed"]
         for channel, snapshot in zip(self._channels, state["snapshots"], strict=True):
             channel.resume(snapshot)

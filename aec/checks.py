@@ -1,15 +1,34 @@
-"""Checks on the arguments of the paper's filters and of the lab."""
+"""The checks on arguments. Each returns a plain value, or raises an error that names it."""
 
 import math
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 
+def checked_number(value: Any, name: str, kind: type, low: float, high: float) -> Any:
+    """`value` as a plain `kind` (int or float), if it lies from `low` to `high`."""
+    noun = "a whole number" if kind is int else "a number"
+    wanted = f"{name} must be {noun} from {low:g} to {high:g}, not {value!r}"
+    if not _is_a(Real, value):
+        raise TypeError(wanted)
+    if not low <= value <= high or (kind is int and value != int(value)):
+        raise ValueError(wanted)
+    return kind(value)
+
+
+def checked_flag(value: Any, name: str) -> bool:
+    """`value` as a plain bool. A string such as "no" is refused, as it would count as True."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def positive(name: str, value: float, *, or_zero: bool = False) -> float:
     """`value` as a float, if it is a finite number above zero."""
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if not _is_a(Real, value):
         raise TypeError(f"{name} must be a number, not {type(value).__name__}")
     if not math.isfinite(value) or value < 0 or (value == 0 and not or_zero):
         bound = "0 or more" if or_zero else "above 0"
@@ -19,7 +38,7 @@ def positive(name: str, value: float, *, or_zero: bool = False) -> float:
 
 def whole(name: str, value: int, least: int = 1) -> int:
     """`value` as an int, if it is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if not _is_a(Integral, value):
         raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
@@ -36,3 +55,7 @@ def vector(name: str, values: ArrayLike) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
     return array.astype(np.float64, copy=False)
+
+
+def _is_a(kind: type, value: Any) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)

@@ -46,6 +46,17 @@ class Fault(Enum):
         "(--tail-ms); `aec identify` suggests a value."
     )
 
+    # Of `aec identify`
+    NO_PATH = (
+        "No echo of the far end was found in the mic, so the path is zero. "
+        "Check that the two files belong together and that the loudspeaker was on."
+    )
+    PATH_CUT_OFF = "The echo still rings where the path ends. Raise --tail-ms."
+    POOR_FIT = (
+        "One fixed path explains little of the mic, so the figures are rough. Keep the devices "
+        "still, the room quiet and the volume moderate, or measure with --probe."
+    )
+
     @property
     def text(self) -> str:
         return self.value

@@ -2,22 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
-
-import numpy as np
 
 from aec import limits
-
-ENGINES = ("block", "sample")
+from aec.checks import checked_flag, checked_number
 
 # The strongest tap is placed this far into the filter, to leave room for earlier, weaker sound.
 LEAD_MS = 12.0
 
 _FRAMES_PER_S = 100
 _FRAME_MULTIPLE = 16  # kernels work on whole vectors
-_GAMMA_RANGE = (0.1, 1e9)
-_EPSILON_RANGE = (1e-9, 1e9)
 
 
 @dataclass(frozen=True)
@@ -40,14 +33,12 @@ class Settings:
         self._check("max_delay_ms", float, 0, limits.MAX_DELAY_MS)
         self._check("strength", float, 0, 1)
         self._check("far_channels", int, 1, limits.MAX_FAR_CHANNELS)
-        self._check("gamma", float, *_GAMMA_RANGE)
+        self._check("gamma", float, limits.MIN_GAMMA, limits.MAX_GAMMA)
         if self.epsilon is not None:
-            self._check("epsilon", float, *_EPSILON_RANGE)
-        if not isinstance(self.engine, str) or self.engine not in ENGINES:
+            self._check("epsilon", float, limits.MIN_EPSILON, limits.MAX_EPSILON)
+        if not isinstance(self.engine, str) or self.engine not in limits.ENGINES:
             raise ValueError(f"engine must be 'block' or 'sample', not {self.engine!r}")
-        if not isinstance(self.suppress, bool | np.bool_):
-            raise TypeError(f"suppress must be True or False, not {self.suppress!r}")
-        object.__setattr__(self, "suppress", bool(self.suppress))
+        object.__setattr__(self, "suppress", checked_flag(self.suppress, "suppress"))
 
     def _check(self, name: str, kind: type, low: float, high: float) -> None:
         object.__setattr__(self, name, checked_number(getattr(self, name), name, kind, low, high))
@@ -78,15 +69,3 @@ class Settings:
 
     def frames_in(self, duration_ms: float) -> int:
         return math.ceil(self.samples_in(duration_ms) / self.frame)
-
-
-def checked_number(value: Any, name: str, kind: type, low: float, high: float) -> Any:
-    """`value` as a plain `kind` (int or float), or an error that names it and its range."""
-    noun = "a whole number" if kind is int else "a number"
-    wanted = f"{name} must be {noun} from {low:g} to {high:g}, not {value!r}"
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(wanted)
-    number: Any = value
-    if not low <= number <= high or (kind is int and number != int(number)):
-        raise ValueError(wanted)
-    return kind(number)

@@ -10,7 +10,7 @@ from aec.cli import terminal
 from aec.cli.folder import run_batch
 
 if TYPE_CHECKING:
-    from aec.recordings.cancel_job import Job, Result
+    from aec.recordings.cancel_job import CancelJob, CancelResult
 
 _SUBTYPES = {
     "int16": "PCM_16",
@@ -75,32 +75,36 @@ def command(
       aec cancel both.wav -o clean.wav    channel 1 is the mic, 2 the far end
       aec cancel calls -o cleaned         each *_mic with its *_lpb or *_far
     """
-    from aec.recordings.cancel_job import Job, Settings
+    from aec.recordings.cancel_job import CancelEach, CancelJob, CancelOptions
 
     subtype = _SUBTYPES[sample_format] if sample_format else None
-    settings = Settings(options, causal, mic_channels, far_channels, subtype)
+    settings = CancelOptions(options, causal, mic_channels, far_channels, subtype)
     if mic.is_dir():
         if far or log or plot or true_path:
             raise ValueError(f"{mic} is a folder; FAR, --log, --plot and --true-path need one pair")
         from aec.recordings.batch import Batch
 
-        run_batch(Batch(mic, output, settings, skip_done=skip_done), "Cancelling", as_json=as_json)
+        run_batch(
+            Batch(mic, output, CancelEach(settings), skip_done=skip_done),
+            "Cancelling",
+            as_json=as_json,
+        )
         return
     if skip_done:
         raise ValueError(f"--skip-done is for folders, and {mic} is not one; leave it out")
-    result = run_job(Job(mic, far, output, settings, log=log, plot=plot, true_path=true_path))
+    result = run_job(CancelJob(mic, far, output, settings, log=log, plot=plot, true_path=true_path))
     written = [str(path) for path in (output, log, plot) if path]
     lines = [*describe(result), terminal.labelled("Wrote", ", ".join(written))]
     terminal.print_result(result.stats, as_json=as_json, lines=lines, **result.as_dict())
 
 
-def run_job(job: "Job") -> "Result":
+def run_job(job: "CancelJob") -> "CancelResult":
     terminal.announce_compiling()
     with terminal.progress_bar() as show:
         return job.run(show)
 
 
-def describe(result: "Result") -> list[str]:
+def describe(result: "CancelResult") -> list[str]:
     """The summary's lines beyond the stats."""
     lines = []
     if result.offset_ms:

@@ -29,13 +29,15 @@ def command(output: Path) -> None:
     from aec.files.atomic import check_destinations, make_folder
     from aec.files.reader import AudioFile
     from aec.files.writer import write_audio
-    from aec.recordings.cancel_job import Job, Settings
+    from aec.recordings.cancel_job import CancelJob, CancelOptions
 
     before, after, plot = output / "before.wav", output / "after.wav", output / "plot.png"
     make_folder(output)
     check_destinations([before, after, plot], [bundled.MIC, bundled.FAR, bundled.TRUE_PATH])
-    settings = Settings({}, causal=True)
-    job = Job(bundled.MIC, bundled.FAR, after, settings, plot=plot, true_path=bundled.TRUE_PATH)
+    settings = CancelOptions({}, causal=True)
+    job = CancelJob(
+        bundled.MIC, bundled.FAR, after, settings, plot=plot, true_path=bundled.TRUE_PATH
+    )
     terminal.say("Cancelling a synthetic call: text-to-speech in a simulated room.")
     result = run_job(job)
     mic = AudioFile(bundled.MIC)

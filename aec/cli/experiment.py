@@ -7,12 +7,11 @@ from typing import Any
 
 import click
 
+from aec import limits
 from aec.cli.options import PATH
 from aec.cli.terminal import progress_bar, say
 from aec.files.atomic import check_destinations, make_folder
 from aec.lab.experiments.catalogue import EXPERIMENTS
-
-_MOST_RUNS = 1_000_000
 
 
 @click.command()
@@ -28,10 +27,10 @@ _MOST_RUNS = 1_000_000
 )
 @click.option(
     "--runs",
-    type=click.IntRange(1, _MOST_RUNS),
-    default=1000,
+    type=click.IntRange(1, limits.MAX_RUNS),
+    default=limits.DEFAULT_RUNS,
     metavar="N",
-    help="Monte Carlo runs; 1000 by default. The speech experiment makes 10 at most.",
+    help=f"Monte Carlo runs; {limits.DEFAULT_RUNS} by default, and at most 10 for speech.",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="0 by default.")
 @click.option("--speech", type=PATH, metavar="FILE", help="Your speech, for the speech experiment.")

@@ -1,7 +1,7 @@
 """`aec identify`: estimate an echo path."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,9 +14,8 @@ from aec.cli.folder import run_batch
 from aec.identification.algorithms import ALGORITHMS, PLAIN
 
 if TYPE_CHECKING:
-    from aec.identification.identify_job import Result
+    from aec.identification.identify_job import IdentifyResult
 
-_PROBE_RATE = 16_000
 _DROPOUTS = "The audio dropped out, which can move the echo. Close other programs and probe again."
 
 
@@ -65,7 +64,7 @@ _DROPOUTS = "The audio dropped out, which can move the echo. Close other program
     "--rate",
     type=click.IntRange(limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE),
     metavar="HZ",
-    help=f"The probe's sample rate; {_PROBE_RATE} by default.",
+    help=f"The probe's sample rate; {limits.DEFAULT_PROBE_RATE} by default.",
 )
 def command(
     mic: Path | None,
@@ -107,9 +106,8 @@ def command(
     from aec.files.pairs import open_pair
     from aec.files.source import Source
     from aec.identification.estimate import Method
-    from aec.identification.folder import PathBatch
-    from aec.identification.identify_job import Files, identify_recording
-    from aec.recordings.cancel_job import Settings
+    from aec.identification.identify_job import Files, IdentifyEach, identify_recording
+    from aec.recordings.batch import Batch
 
     method, files = Method(algorithm, epsilon, tail_ms), Files(output, log, plot, true_path)
     if epsilon and algorithm in PLAIN:
@@ -117,8 +115,8 @@ def command(
     if mic and mic.is_dir():
         if far or files != Files(output):
             raise ValueError(f"{mic} is a folder; FAR, --log, --plot and --true-path need one pair")
-        settings = Settings(asdict(method), mic_channels=mic_channels, far_channels=far_channels)
-        batch = PathBatch(mic, output, settings, skip_done=skip_done)
+        job = IdentifyEach(method, mic_channels, far_channels)
+        batch = Batch(mic, output, job, skip_done=skip_done)
         run_batch(batch, "Identifying", as_json=as_json)
         return
 
@@ -130,9 +128,10 @@ def command(
     else:
         from aec.identification.probe import PROBE_S, record_probe
 
-        files.read_true_path(rate or _PROBE_RATE, 1)  # a bad one is reported before the noise
+        rate = rate or limits.DEFAULT_PROBE_RATE
+        files.read_true_path(rate, 1)  # a bad one is reported before the noise
         terminal.say(f"Playing {PROBE_S} s of noise. Keep quiet and still.", err=True)
-        heard, played, dropouts = record_probe(rate or _PROBE_RATE, input_device, output_device)
+        heard, played, dropouts = record_probe(rate, input_device, output_device)
         sources = heard, played
     terminal.announce_compiling()
     with terminal.progress_bar() as show:
@@ -145,7 +144,7 @@ def command(
     terminal.print_result(result.stats, as_json=as_json, lines=lines, **result.as_dict())
 
 
-def _describe(result: "Result") -> Iterator[str]:
+def _describe(result: "IdentifyResult") -> Iterator[str]:
     path = result.path
     for label, value, text in (
         ("Return loss", path.echo_return_loss_db, "{:.1f} dB"),

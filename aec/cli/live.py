@@ -7,7 +7,6 @@ import click
 
 from aec import limits
 from aec.cli.options import PATH, canceller_options, json_option, log_option, plot_option
-from aec.io.devices import DEFAULT_LATENCY_MS
 
 
 def _check_duration(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
@@ -46,21 +45,21 @@ def _check_duration(_: click.Context, __: click.Parameter, value: float | None) 
 )
 @click.option(
     "--latency-ms",
-    type=click.IntRange(1, 400),
-    default=DEFAULT_LATENCY_MS,
+    type=click.IntRange(limits.MIN_LATENCY_MS, limits.MAX_LATENCY_MS),
+    default=limits.DEFAULT_LATENCY_MS,
     metavar="MS",
-    help=f"Device buffering; {DEFAULT_LATENCY_MS} by default. More means fewer dropouts.",
+    help=f"Device buffering; {limits.DEFAULT_LATENCY_MS} by default. Raise it against dropouts.",
 )
 @canceller_options
-def command(output: Path | None, **settings: Any) -> None:
+def command(output: Path | None, **chosen: Any) -> None:
     """Cancel echo live, with a microphone and a speaker.
 
     Plays the far end and records the microphone without it. Talk over it to hear the effect.
     Space switches cancellation off and on; q or Ctrl-C stops and saves.
     """
-    from aec.cli.live_session import Settings, run_session
+    from aec.cli.live_session import LiveOptions, run_session
 
-    run_session(Settings(output=output or _unused_name(), **settings))
+    run_session(LiveOptions(output=output or _unused_name(), **chosen))
 
 
 def _unused_name() -> Path:

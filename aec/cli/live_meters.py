@@ -9,8 +9,9 @@ from rich.progress_bar import ProgressBar
 from rich.table import Column, Table
 from rich.text import Text
 
-from aec.io.live import LiveRun, Signals
-from aec.report.log import ROWS_PER_S, Meter, Row
+from aec.io.latency import Signals
+from aec.io.live import LiveRun
+from aec.report.log import ROWS_PER_S, Row, RowMeter
 from aec.stats import Stats
 
 _RANGE_DB = 80
@@ -21,7 +22,7 @@ _BAR_WIDTH = 40
 def showing_meters(run: LiveRun) -> Iterator[Callable[[Signals, Stats], None]]:
     """Yield a function that takes the latest 100 ms. Drawing happens in a thread of its own."""
     console = Console(stderr=True, markup=False, highlight=False)
-    meter = Meter(run.canceller.sample_rate)
+    meter = RowMeter(run.canceller.sample_rate)
     latest: tuple[Row, Stats] | None = None
 
     def show(signals: Signals, stats: Stats) -> None:

@@ -21,7 +21,8 @@ from aec.files.reader import AudioFile
 from aec.files.writer import output_format, writing_audio
 from aec.io.devices import Route, find_device, find_route, native_messages_hidden
 from aec.io.howl_check import refuse_feedback
-from aec.io.live import RING_OUT_S, LiveRun, Signals
+from aec.io.latency import Signals
+from aec.io.live import RING_OUT_S, LiveRun
 from aec.io.streams import Duplex, Player, play
 from aec.report.log import ROWS_PER_S
 from aec.report.report import Report
@@ -34,7 +35,7 @@ _STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if 
 
 
 @dataclass(frozen=True)
-class Settings:
+class LiveOptions:
     """The command's options."""
 
     play: Path | None
@@ -54,7 +55,7 @@ class Settings:
     options: dict[str, Any]
 
 
-def run_session(settings: Settings) -> None:
+def run_session(settings: LiveOptions) -> None:
     far = AudioFile(settings.play or bundled.FAR)
     recordings = (settings.output, settings.save_mic, settings.save_far)
     check_destinations([*recordings, settings.log, settings.plot], [far.path])
@@ -76,7 +77,7 @@ def run_session(settings: Settings) -> None:
         _compare(ending, run.duplex.route)
 
 
-def _prepare(settings: Settings, far: AudioFile) -> LiveRun:
+def _prepare(settings: LiveOptions, far: AudioFile) -> LiveRun:
     """Choose the devices and warm the canceller, before any stream opens."""
     mic = find_device(settings.input_device, "input")
     speaker = find_device(settings.output_device, "output")
@@ -106,7 +107,7 @@ def _prepare(settings: Settings, far: AudioFile) -> LiveRun:
 
 
 def _record(
-    settings: Settings, far: AudioFile, run: LiveRun, report: Report, ending: deque[Signals]
+    settings: LiveOptions, far: AudioFile, run: LiveRun, report: Report, ending: deque[Signals]
 ) -> Exception | None:
     """Run to the end. A failure on the way is returned, not raised, so that the files are kept."""
     rate = run.canceller.sample_rate
@@ -166,7 +167,7 @@ def _stopping_on_signals(run: LiveRun) -> Iterator[set[int]]:
         yield received
 
 
-def _summarise(settings: Settings, far: AudioFile, run: LiveRun) -> None:
+def _summarise(settings: LiveOptions, far: AudioFile, run: LiveRun) -> None:
     stats, duplex, rate = run.canceller.stats, run.duplex, run.canceller.sample_rate
     warnings = [*far.warnings, *stats.warnings]
     if duplex.dropouts:

@@ -31,13 +31,13 @@ _CANCELLER_OPTIONS = {
         "--tail-ms",
         type=click.IntRange(limits.MIN_TAIL_MS, limits.MAX_TAIL_MS),
         metavar="MS",
-        help="How long the room rings; 256 by default.",
+        help=f"How long the room rings; {limits.DEFAULT_TAIL_MS} by default.",
     ),
     "max_delay_ms": click.option(
         "--max-delay-ms",
         type=click.IntRange(0, limits.MAX_DELAY_MS),
         metavar="MS",
-        help="The longest echo delay to follow; 1000 by default.",
+        help=f"The longest echo delay to follow; {limits.DEFAULT_MAX_DELAY_MS} by default.",
     ),
     "suppress": click.option(
         "--no-suppress",
@@ -50,18 +50,18 @@ _CANCELLER_OPTIONS = {
         "--strength",
         type=click.FloatRange(0, 1),
         metavar="X",
-        help="Suppression, from gentle (0) to aggressive (1); 0.5 by default.",
+        help=f"Suppression, gentle (0) to aggressive (1); {limits.DEFAULT_STRENGTH} by default.",
     ),
     "engine": click.option(
         "--engine",
-        type=click.Choice(["block", "sample"]),
+        type=click.Choice(limits.ENGINES),
         help="The filter: per block (the default) or per sample, as in the paper.",
     ),
     "gamma": click.option(
         "--gamma",
         type=click.FloatRange(0, min_open=True),
         metavar="X",
-        help="Errors beyond this many times the usual count as outliers; 3 by default.",
+        help=f"Outliers begin at this many usual errors; {limits.DEFAULT_GAMMA:g} by default.",
     ),
     "epsilon": click.option(
         "--epsilon",

@@ -12,11 +12,7 @@ import soundfile
 from aec.files.mp3 import mp3_start, piped
 from aec.files.source import resampled
 from aec.files.wav import wav_layout
-
-# Wider than the canceller's own limits: a far end is resampled, and channels can be picked.
-MIN_FILE_RATE = 1_000
-MAX_FILE_RATE = 768_000
-MAX_FILE_CHANNELS = 256
+from aec.limits import MAX_FILE_CHANNELS, MAX_FILE_RATE, MIN_FILE_RATE
 
 _BLOCK_FRAMES = 1 << 14
 _UNKNOWN_FRAMES = 1 << 62  # libsndfile gives the largest integer where a header has no length

@@ -1,15 +1,14 @@
 """From two recordings to an echo path and its figures."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import correlate
 
 from aec import limits
 from aec.audio import to_float
+from aec.checks import checked_number
 from aec.files.source import ArraySource, Source
 from aec.identification import decay
 from aec.identification.algorithms import ALGORITHMS, DEFAULT_TAILS_MS, PLAIN
@@ -17,10 +16,8 @@ from aec.identification.excerpt import Excerpt, read_excerpt
 from aec.identification.fit import Fit, Snapshot, echo_of
 from aec.identification.locate import locate, without_drift
 from aec.recordings.offset import Alignment, find_alignment
-from aec.report.report import misalignment_db
-from aec.settings import checked_number
-
-Progress = Callable[[str, float, float | None], None]
+from aec.recordings.progress import Progress, unshown
+from aec.report.misalignment import misalignment_db
 
 _SEARCH_MS = 1000  # a longer delay is found as an offset between the recordings
 _EARLY_MS = 40  # taps are fitted from this long before the strongest one
@@ -100,7 +97,7 @@ class Method:
         if self.tail_ms is not None:
             checked_number(self.tail_ms, "tail_ms", float, limits.MIN_TAIL_MS, limits.MAX_TAIL_MS)
         if self.epsilon is not None:
-            checked_number(self.epsilon, "epsilon", float, 1e-9, 1e9)
+            checked_number(self.epsilon, "epsilon", float, limits.MIN_EPSILON, limits.MAX_EPSILON)
 
 
 def identify(
@@ -126,7 +123,7 @@ def identify(
     return estimate(*sources, align(*sources), method)
 
 
-def align(mic: Source, far: Source, progress: Progress = lambda *_: None) -> Alignment:
+def align(mic: Source, far: Source, progress: Progress = unshown) -> Alignment:
     """The offset between two recordings, once they are known to be long enough."""
     if mic.frames is not None and mic.frames < _SHORTEST_S * mic.sample_rate:
         raise _too_short(mic.frames)
@@ -139,7 +136,7 @@ def estimate(
     far: Source,
     alignment: Alignment,
     method: Method,
-    progress: Progress = lambda *_: None,
+    progress: Progress = unshown,
 ) -> EchoPath:
     """The path, from the excerpt in which the far end plays the most."""
     for tail_ms in (method.tail_ms,) if method.tail_ms else DEFAULT_TAILS_MS:
@@ -198,13 +195,6 @@ def _estimate_within(
         cut_off=fits and decay.is_cut_off(whole),
         _history=history,
     )
-
-
-def lined_up(true_path: np.ndarray, path: EchoPath) -> np.ndarray:
-    """A (tap, channel) true path, moved to where the estimate lies."""
-    match = correlate(path.taps.reshape(len(path.taps), -1)[:, 0], true_path[:, 0])
-    shift = int(match.argmax()) - (len(true_path) - 1) if match.any() else 0
-    return np.pad(true_path, [(max(0, shift), 0), (0, 0)])[max(0, -shift) :]
 
 
 def _levels_db(excerpt: Excerpt, path: Snapshot) -> tuple[float, float]:

@@ -9,40 +9,29 @@ from typing import Any
 
 import numpy as np
 
+from aec.faults import Fault
 from aec.files.atomic import check_destinations, replacing
+from aec.files.pairs import Pair, open_pair
 from aec.files.reader import AudioFile
 from aec.files.source import Source
 from aec.files.writer import output_format, write_audio
 from aec.identification.algorithms import DEFAULT_TAILS_MS
-from aec.identification.estimate import (
-    EchoPath,
-    Method,
-    NmsdCurve,
-    Progress,
-    align,
-    estimate,
-    lined_up,
-)
-from aec.offline import Run
+from aec.identification.estimate import EchoPath, Method, NmsdCurve, align, estimate
 from aec.recordings.offset import Alignment
+from aec.recordings.progress import Progress
+from aec.recordings.run import Run
 from aec.report.log import csv_cell
-from aec.report.report import read_true_path
+from aec.report.misalignment import lined_up, read_true_path
 from aec.stats import Stats
 
-FIGURES = ("echo_return_loss_db", "decay_ms", "suggested_tail_ms", "offset_ms")
+_FIGURES = ("echo_return_loss_db", "decay_ms", "suggested_tail_ms", "offset_ms")
 
-# Each is given only if the canceller's diagnosis has no warning with these words.
-_NO_ECHO = (
-    ("swapped", "silent", "no echo", "same signal"),
-    "No echo of the far end was found in the mic, so the path is zero. "
-    "Check that the two files belong together and that the loudspeaker was on.",
-)
-_CUT_OFF = (("tail",), "The echo still rings where the path ends. Raise --tail-ms.")
-_POOR_FIT = (
-    ("swapped",),
-    "One fixed path explains little of the mic, so the figures are rough. Keep the devices still, "
-    "the room quiet and the volume moderate, or measure with --probe.",
-)
+# A fault of the path is left out when the canceller's diagnosis has named one of its causes.
+_CAUSES = {
+    Fault.NO_PATH: {Fault.SWAPPED, Fault.SILENT_REFERENCE, Fault.NO_ECHO, Fault.SAME_SIGNAL},
+    Fault.PATH_CUT_OFF: {Fault.LONG_ECHO},
+    Fault.POOR_FIT: {Fault.SWAPPED},
+}
 
 
 @dataclass(frozen=True)
@@ -63,19 +52,12 @@ class Files:
             raise ValueError("--log writes the NMSD curve, which needs --true-path; add that")
 
     def read_true_path(self, sample_rate: int, far_channels: int) -> np.ndarray | None:
-        if self.true_path is None:
-            return None
-        taps = read_true_path(self.true_path, sample_rate)
-        if taps.shape[1] != far_channels:
-            raise ValueError(
-                f"{self.true_path} must hold one path for each of {far_channels} far channel(s), "
-                f"not {taps.shape[1]}"
-            )
-        return taps
+        path = self.true_path
+        return read_true_path(path, sample_rate, far_channels) if path else None
 
 
 @dataclass(frozen=True)
-class Result:
+class IdentifyResult:
     """The path, and the canceller's `Stats` with the path's own figures put in."""
 
     path: EchoPath
@@ -83,14 +65,32 @@ class Result:
     nmsd_db: float | None
 
     def as_dict(self) -> dict[str, Any]:
-        names = (*FIGURES, "start_s", "duration_s", "sample_rate")
+        names = (*_FIGURES, "start_s", "duration_s", "sample_rate")
         known = {} if self.nmsd_db is None else {"nmsd_db": self.nmsd_db}
         return asdict(self.stats) | {name: getattr(self.path, name) for name in names} | known
 
 
+@dataclass(frozen=True)
+class IdentifyEach:
+    """What `aec identify` does with each pair of a folder."""
+
+    method: Method
+    mic_channels: tuple[int, ...] | None = None
+    far_channels: tuple[int, ...] | None = None
+    figures = ("delay_ms", *_FIGURES, "erle_db", "drift_ppm")
+
+    def output_name(self, pair: Pair) -> str:
+        return f"{pair.name}_path.wav"
+
+    def run(self, mic: Path, far: Path, output: Path, progress: Progress) -> dict[str, Any]:
+        (files := Files(output)).check(mic, far)
+        sources = open_pair(mic, far, self.mic_channels, self.far_channels)
+        return identify_recording(*sources, files, self.method, progress).as_dict()
+
+
 def identify_recording(
     mic: Source, far: Source, files: Files, method: Method, progress: Progress
-) -> Result:
+) -> IdentifyResult:
     """Estimate the path and write `files`, which have been checked."""
     true_path = files.read_true_path(mic.sample_rate, far.channels)
     alignment = align(mic, far, progress)
@@ -98,8 +98,8 @@ def identify_recording(
     stats = _diagnose(mic, far, alignment, path, method, progress)
     curve = None
     if true_path is not None:
-        # Whether the given path counts an offset between the files is unknown.
-        true_path = lined_up(true_path, path) if alignment.offset or path.offset_ms else true_path
+        if alignment.offset or path.offset_ms:
+            true_path = lined_up(true_path, path.taps)
         curve = path.nmsd_curve(true_path)
     write_audio(files.output, path.taps, path.sample_rate, "FLOAT")
     if files.log and curve:
@@ -108,7 +108,7 @@ def identify_recording(
         from aec.identification.plot import plot_path  # matplotlib is slow to import
 
         plot_path(files.plot, path, true_path, curve, method.algorithm)
-    return Result(path, stats, float(curve.nmsd_db[-1]) if curve else None)
+    return IdentifyResult(path, stats, float(curve.nmsd_db[-1]) if curve else None)
 
 
 def _diagnose(
@@ -125,23 +125,25 @@ def _diagnose(
     end_s = math.ceil(path.start_s + path.duration_s)
     for second, _ in enumerate(itertools.islice(run.pieces(), end_s)):
         progress("Checking the recording", second, end_s)
-    heard = run.stats.warnings
-    faults = {_NO_ECHO: path.delay_ms is None, _CUT_OFF: path.cut_off}
-    faults[_POOR_FIT] = path.delay_ms is not None and not path.fits
-    own = [
-        text
-        for (words, text), applies in faults.items()
-        if applies and not any(word in told.lower() for word in words for told in heard)
+    found = {
+        Fault.NO_PATH: path.delay_ms is None,
+        Fault.PATH_CUT_OFF: path.cut_off,
+        Fault.POOR_FIT: path.delay_ms is not None and not path.fits,
+    }
+    heard = run.faults
+    faults = [
+        *heard,
+        *(f for f, causes in _CAUSES.items() if found[f] and causes.isdisjoint(heard)),
     ]
     damage = [text for file in (mic, far) if isinstance(file, AudioFile) for text in file.warnings]
     return replace(
-        run.stats,
+        run.canceller.stats,
         erle_db=path.erle_db,
         linear_erle_db=path.erle_db,
         delay_ms=path.delay_ms,
         drift_ppm=path.drift_ppm,
         converged=path.fits,
-        warnings=tuple(dict.fromkeys([*damage, *heard, *own])),
+        warnings=tuple(dict.fromkeys([*damage, *(fault.text for fault in faults)])),
     )
 
 

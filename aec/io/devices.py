@@ -11,8 +11,6 @@ from aec.limits import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
 Direction = Literal["input", "output"]
 
-# Latency costs a recording nothing, and a busy machine then drops no audio.
-DEFAULT_LATENCY_MS = 100
 _COMMON_RATES = (48_000, 44_100, 32_000, 16_000, 96_000, 88_200, 24_000, 22_050, 8_000)
 _STDERR_FD = 2
 

@@ -5,6 +5,7 @@ from typing import BinaryIO
 import numpy as np
 
 from aec.canceller import EchoCanceller
+from aec.io.latency import LatencyCompensator, Signals
 
 _MAX_READ_BYTES = 1 << 16
 _FILE_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"FORM", b"fLaC", b"OggS")
@@ -17,15 +18,12 @@ def cancel_pcm(
     wire = np.dtype(sample_type)
     channels = mic_channels + canceller.far_channels
     frame_bytes = channels * wire.itemsize
-    lead_in = canceller.latency
+    native = wire.newbyteorder("=")
+    compensator = LatencyCompensator(canceller, mic_channels, native.type)
 
-    def clean(frames: np.ndarray) -> None:
-        nonlocal lead_in
-        frames = frames.astype(wire.newbyteorder("="), copy=False)
-        out = canceller.process(frames[:, :mic_channels], frames[:, mic_channels:])
-        sink.write(out[lead_in:].astype(wire, copy=False).tobytes())
+    def write(signals: Signals) -> None:
+        sink.write(signals.out.astype(wire, copy=False).tobytes())
         sink.flush()
-        lead_in = max(0, lead_in - len(out))
 
     data = source.read(len(_FILE_SIGNATURES[0]))
     if data in _FILE_SIGNATURES:
@@ -39,8 +37,9 @@ def cancel_pcm(
         more = read(_MAX_READ_BYTES)
         data += more
         whole = len(data) - len(data) % frame_bytes
-        clean(np.frombuffer(data[:whole], wire).reshape(-1, channels))
+        frames = np.frombuffer(data[:whole], wire).reshape(-1, channels).astype(native, copy=False)
+        write(compensator.process(frames[:, :mic_channels], frames[:, mic_channels:]))
         data = data[whole:]
         if not more:
-            clean(np.zeros((canceller.latency, channels), wire))
+            write(compensator.flush())
             return len(data)

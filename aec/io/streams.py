@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aec.io.devices import (
-    DEFAULT_LATENCY_MS,
     Device,
     Route,
     accepted_channels,
@@ -21,6 +20,7 @@ from aec.io.devices import (
     portaudio,
 )
 from aec.io.ring import Ring
+from aec.limits import DEFAULT_LATENCY_MS
 
 _BLOCKS_PER_S = 100
 # The far end is read this far ahead, which rides out a slow disk.

@@ -31,7 +31,7 @@ class Filter(Protocol):
     def update(self, x: Any, d: Any) -> Any: ...
 
 
-class Batch(NamedTuple):
+class TrialBatch(NamedTuple):
     """A run in each row. `x` starts with a delay line's worth of earlier samples."""
 
     x: np.ndarray
@@ -70,13 +70,15 @@ def split_runs(scenario: Scenario, runs: int) -> list[range]:
     return [range(start, min(start + size, runs)) for start in range(0, runs, size)]
 
 
-def draw_batch(scenario: Scenario, numbers: range, seed: int) -> Batch:
+def draw_batch(scenario: Scenario, numbers: range, seed: int) -> TrialBatch:
     """The runs with these numbers, each with its delay line full at the first sample."""
     trials = [draw(scenario, np.random.default_rng([seed, n]), scenario.taps) for n in numbers]
-    return Batch(np.array([t.x for t in trials]), np.array([t.d for t in trials]))
+    return TrialBatch(np.array([t.x for t in trials]), np.array([t.d for t in trials]))
 
 
-def summed_nmsd(scenario: Scenario, prototype: Filter, batch: Batch, stride: int) -> np.ndarray:
+def summed_nmsd(
+    scenario: Scenario, prototype: Filter, batch: TrialBatch, stride: int
+) -> np.ndarray:
     """‖w - path‖²/‖path‖² summed over a batch; infinite once a run has diverged."""
     paths = np.array([scenario.path, *scenario.changes.values()])
     points = np.arange(0, scenario.samples, stride)

@@ -4,7 +4,7 @@ import io
 import json
 import zipfile
 from dataclasses import asdict
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -41,10 +41,13 @@ def encode(settings: Settings, microphones: list[Learned]) -> bytes:
     return data.getvalue()
 
 
-def decode(data: bytes, name: str) -> tuple[Settings, list[Learned]]:
-    """Raises ValueError, naming the file as `name`, if it is damaged, foreign or too new."""
+def decode(file: BinaryIO, name: str) -> tuple[Settings, list[Learned]]:
+    """Raises ValueError, naming the file as `name`, if it is damaged, foreign or too new.
+
+    Only the archive's index and members of a known size are read, however large the file is.
+    """
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        with zipfile.ZipFile(file if file.seekable() else io.BytesIO(file.read())) as archive:
             header = json.loads(_read(archive, _HEADER, _MAX_HEADER_BYTES))
             if header["format"] != FORMAT:
                 raise ValueError("it has another format")

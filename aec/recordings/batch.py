@@ -1,33 +1,39 @@
-"""Cancel every pair in a folder, on all cores, and keep a table of the results."""
+"""Run a job on every pair in a folder, on all cores, and keep a table of the results."""
 
 import csv
+import json
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from aec.files.atomic import Destinations, check_destinations, make_folder, replacing
 from aec.files.pairs import Pair, find_pairs
-from aec.recordings.cancel_job import Job, Settings
+from aec.recordings.progress import Progress
 from aec.report.log import csv_cell
 
 Entry = dict[str, Any]
 
-_NAMES = ("mic", "far", "output")
-_FIGURES = ("duration_s", "erle_db", "linear_erle_db", "delay_ms", "offset_ms", "drift_ppm")
-_COLUMNS = (*_NAMES, "status", *_FIGURES, "warnings", "error")
-_LOSSLESS_SUFFIXES = (".wav", ".flac", ".aif", ".aiff")
 _ENCODING: dict[str, Any] = {"encoding": "utf-8", "errors": "backslashreplace", "newline": ""}
 
 
-class Batch:
-    """The pairs under `folder`, cleaned into the same layout under `destination`."""
+class PairJob(Protocol):
+    """What is done with each pair. `figures` names the results that become columns."""
 
-    def __init__(
-        self, folder: Path, destination: Path, settings: Settings, *, skip_done: bool
-    ) -> None:
+    @property
+    def figures(self) -> tuple[str, ...]: ...
+
+    def output_name(self, pair: Pair) -> str: ...
+
+    def run(self, mic: Path, far: Path, output: Path, progress: Progress) -> Entry: ...
+
+
+class Batch:
+    """The pairs under `folder`, with their results in the same layout under `destination`."""
+
+    def __init__(self, folder: Path, destination: Path, job: PairJob, *, skip_done: bool) -> None:
         self.pairs = find_pairs(folder)
         if not self.pairs:
             raise ValueError(
@@ -35,7 +41,7 @@ class Batch:
             )
         self.table = destination / "summary.csv"
         self._folder, self._destination = folder, destination
-        self._settings, self._skip_done = settings, skip_done
+        self._job, self._skip_done = job, skip_done
         self._stopping = threading.Event()
         inputs = [path for pair in self.pairs for path in (pair.mic, *pair.partners)]
         self._destinations = Destinations(inputs)
@@ -82,10 +88,10 @@ class Batch:
                 entry = self._entry(pair, "skipped", **names)
                 return entry | earlier.get(csv_cell(entry["mic"]), {})
             make_folder(output.parent)
-            result = Job(pair.mic, far, output, self._settings).run(self._stop_if_asked)
+            result = self._job.run(pair.mic, far, output, self._stop_if_asked)
         except Exception as error:  # whatever is wrong with one pair, the rest go on
             return self._entry(pair, "failed", error=str(error) or repr(error))
-        return self._entry(pair, "done", **names, **result.as_dict())
+        return self._entry(pair, "done", **names, **result)
 
     def _stop_if_asked(self, label: str, done: float, total: float | None) -> None:
         if self._stopping.is_set():
@@ -95,8 +101,7 @@ class Batch:
         return {"mic": str(pair.mic.relative_to(self._folder)), "status": status, **values}
 
     def _output_for(self, pair: Pair) -> Path:
-        keep = self._settings.subtype is None and pair.mic.suffix.lower() in _LOSSLESS_SUFFIXES
-        name = f"{pair.name}_clean{pair.mic.suffix.lower() if keep else '.wav'}"
+        name = self._job.output_name(pair)
         return self._destination / pair.mic.relative_to(self._folder).with_name(name)
 
     def _read_table(self) -> dict[str, Entry]:
@@ -104,7 +109,7 @@ class Batch:
         try:
             with self.table.open(**_ENCODING) as file:
                 return {
-                    row["mic"]: {name: float(row[name]) for name in _FIGURES if row[name]}
+                    row["mic"]: {n: json.loads(row[n] or "null") for n in self._job.figures}
                     | {"warnings": [row["warnings"]] if row["warnings"] else []}
                     for row in csv.DictReader(file)
                 }
@@ -112,12 +117,13 @@ class Batch:
             return {}
 
     def _write_table(self, entries: list[Entry]) -> None:
+        columns = ("mic", "far", "output", "status", *self._job.figures, "warnings", "error")
         with replacing(self.table) as temporary, temporary.open("w", **_ENCODING) as file:
             table = csv.writer(file)
-            table.writerow(_COLUMNS)
+            table.writerow(columns)
             for entry in entries:
                 cells = entry | {"warnings": " ".join(entry.get("warnings", ()))}
-                table.writerow(csv_cell(cells.get(name)) for name in _COLUMNS)
+                table.writerow(csv_cell(cells.get(name)) for name in columns)
 
 
 def _is_newer(output: Path, *inputs: Path) -> bool:

@@ -2,25 +2,23 @@
 
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from aec.files.atomic import check_destinations
-from aec.files.pairs import open_pair
+from aec.files.pairs import Pair, open_pair
 from aec.files.writer import output_format, writing_audio
+from aec.recordings.progress import Progress
 from aec.report.log import ROWS_PER_S
-from aec.report.report import Report, read_true_path
+from aec.report.misalignment import lined_up, read_true_path
+from aec.report.report import Report
 from aec.stats import Stats
 
-if TYPE_CHECKING:
-    from aec.offline import Progress, Run
-
 _TOO_SHORT_S = 0.5
+_LOSSLESS_SUFFIXES = (".wav", ".flac", ".aif", ".aiff")
 
 
 @dataclass(frozen=True)
-class Settings:
+class CancelOptions:
     """How to cancel: the same for every pair in a folder. `options` go to `EchoCanceller`."""
 
     options: dict[str, Any]
@@ -31,7 +29,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Result:
+class CancelResult:
     """What came of a job. `offset_ms` is how much later the far end was placed."""
 
     stats: Stats
@@ -48,7 +46,7 @@ class Result:
         )
 
 
-class Job:
+class CancelJob:
     """Making one checks the inputs and destinations, which is quick; `run` does the work."""
 
     def __init__(
@@ -56,7 +54,7 @@ class Job:
         mic: Path,
         far: Path | None,
         output: Path,
-        settings: Settings,
+        settings: CancelOptions,
         *,
         log: Path | None = None,
         plot: Path | None = None,
@@ -71,15 +69,11 @@ class Job:
         )
         if settings.subtype not in (None, subtype):
             raise ValueError(f"{container} cannot hold that --sample-format; write a .wav file")
-        self._true_path = read_true_path(true_path, self._mic.sample_rate) if true_path else None
-        if self._true_path is not None and self._true_path.shape[1] != self._far.channels:
-            raise ValueError(
-                f"the true path {true_path} has {self._true_path.shape[1]} channel(s) and the far "
-                f"end {self._far.channels}; give one path for each far channel"
-            )
+        rate, speakers = self._mic.sample_rate, self._far.channels
+        self._true_path = read_true_path(true_path, rate, speakers) if true_path else None
 
-    def run(self, progress: "Progress") -> Result:
-        from aec.offline import Run  # numba is slow to import, and a refusal should not wait for it
+    def run(self, progress: Progress) -> CancelResult:
+        from aec.recordings.run import Run  # a refusal should not wait for the canceller to load
 
         mic, rate = self._mic, self._mic.sample_rate
         frames = mic.frames or sum(len(block) for block in mic.blocks())
@@ -89,7 +83,9 @@ class Job:
             run = Run(mic, self._far, self._settings.options, progress)
             if not self._settings.causal:
                 run.look_ahead()
-            true_path = self._true_path_for(run)
+            true_path = self._true_path
+            if true_path is not None and run.alignment.offset:
+                true_path = lined_up(true_path, run.canceller.echo_path())
             with Report(rate, log=self._log, plot=self._plot, true_path=true_path) as report:
                 detailed = self._log or self._plot or true_path is not None
                 frames = 0
@@ -100,23 +96,29 @@ class Job:
                     report.add(mic_piece, far_piece, out, run.canceller.stats, learned)
                 report.draw(run.canceller.echo_path(), mic.path.name)
 
-        warnings = [*mic.warnings, *self._far.warnings, *run.stats.warnings]
+        warnings = [*mic.warnings, *self._far.warnings, *(fault.text for fault in run.faults)]
         if frames < _TOO_SHORT_S * rate:
             warnings.append(
                 f"{mic.path} has only {frames} sample(s), too few to learn an echo from. "
                 "Record a few seconds at least."
             )
-        stats = replace(run.stats, warnings=tuple(dict.fromkeys(warnings)))
-        return Result(stats, frames / rate, 1000 * run.alignment.offset / rate, report.nmsd_db)
+        stats = replace(run.canceller.stats, warnings=tuple(dict.fromkeys(warnings)))
+        return CancelResult(
+            stats, frames / rate, 1000 * run.alignment.offset / rate, report.nmsd_db
+        )
 
-    def _true_path_for(self, run: "Run") -> np.ndarray | None:
-        """The true path as the canceller sees it, which an offset shifts in time."""
-        if self._true_path is None or not run.alignment.offset:
-            return self._true_path
-        from scipy.signal import correlate
 
-        # Whether the given path counts the offset in is unknown, so fit it to the learned one.
-        learned = run.canceller.echo_path()
-        fit = correlate(learned.reshape(len(learned), -1)[:, 0], self._true_path[:, 0])
-        shift = int(fit.argmax()) - (len(self._true_path) - 1)
-        return np.pad(self._true_path, [(max(0, shift), 0), (0, 0)])[max(0, -shift) :]
+@dataclass(frozen=True)
+class CancelEach:
+    """What `aec cancel` does with each pair of a folder."""
+
+    settings: CancelOptions
+    figures = ("duration_s", "erle_db", "linear_erle_db", "delay_ms", "offset_ms", "drift_ppm")
+
+    def output_name(self, pair: Pair) -> str:
+        suffix = pair.mic.suffix.lower()
+        keep = self.settings.subtype is None and suffix in _LOSSLESS_SUFFIXES
+        return f"{pair.name}_clean{suffix if keep else '.wav'}"
+
+    def run(self, mic: Path, far: Path, output: Path, progress: Progress) -> dict[str, Any]:
+        return CancelJob(mic, far, output, self.settings).run(progress).as_dict()

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from aec.files.source import Cursor, Source, resampled, without_faults
-from aec.limits import MAX_DELAY_MS
-
-MAX_OFFSET_S = 30
+from aec.limits import MAX_DELAY_MS, MAX_OFFSET_S
+from aec.stages.alignment.correlation import WINDOW as _PATH_WINDOW
+from aec.stages.alignment.correlation import path_energy, spectra
+from aec.stages.detectors.swap import looks_swapped
 
 _RATE = 8_000
 _HOP = 80
@@ -30,12 +31,6 @@ _RIVAL_SHARE = 0.7
 _MAX_RIVALS = 3
 _PEAK_HOPS = 10
 _LEAD_S = 0.04  # the echo is placed this far behind the far end, so that none of it comes early
-_PATH_WINDOW = np.hanning(2048).astype(np.float32)
-_RING = slice(8, 400)  # 1 to 50 ms from the strongest tap
-# Contrast counts for less than ringing: a noisy reference or a gated mic turns it round.
-_CONTRAST_WEIGHT = 0.25
-_MAX_CONTRAST_DB = 10.0
-_SWAPPED_DB = 1.5
 
 
 @dataclass(frozen=True)
@@ -60,7 +55,7 @@ class _Match:
     time_s: float
     lag_s: float
     score: float
-    roominess_db: float  # how much more the mic sounds like a room than the far end does
+    swapped: bool
 
 
 def find_alignment(
@@ -88,7 +83,7 @@ def find_alignment(
 
     offset_s = max([0.0, *lags_s - min(_LEAD_S, max_delay_s / 2)], key=merit)
     chosen = list(itertools.compress(matches, reached(offset_s)))
-    if offset_s and np.median([match.roominess_db for match in chosen]) < -_SWAPPED_DB:
+    if offset_s and np.mean([match.swapped for match in chosen]) > 0.5:
         return Alignment(swapped=True)
     return Alignment(round(offset_s * mic.sample_rate), min(match.time_s for match in chosen))
 
@@ -109,10 +104,10 @@ def _matches(
         expected = np.abs(lags_s - expected_s) < max_delay_s / 2 + 2 * _HOP / _RATE
         for rank, hop in enumerate(_peaks(scores, expected)):
             played = around[hop * _HOP :][: len(stretch)]
-            late_s, ringing_db = _path_shape(stretch, played)
-            roominess_db = ringing_db + _CONTRAST_WEIGHT * _contrast_lost_db(stretch, played)
+            energy, peak = path_energy(stretch, played)
+            late_s, swapped = (peak - len(energy) // 2) / _RATE, looks_swapped(stretch, played)
             lag_s = round(float(lags_s[hop]) + late_s, 6)
-            yield _Match(index, start_s + onset_s(hop), lag_s, scores[hop], roominess_db)
+            yield _Match(index, start_s + onset_s(hop), lag_s, scores[hop], swapped)
             if rank == 0:
                 expected_s = lag_s
         progress(start_s + len(stretch) / _RATE)
@@ -137,14 +132,9 @@ def _narrowband(source: Source, delay: int) -> Cursor:
     return Cursor(resampled(mono, 1, source.sample_rate, _RATE), 1, delay)
 
 
-def _spectra(signal: np.ndarray, window: np.ndarray, hop: int) -> np.ndarray:
-    frames = np.lib.stride_tricks.sliding_window_view(signal, len(window))[::hop]
-    return np.fft.rfft(frames * window)
-
-
 def _changes(signal: np.ndarray) -> np.ndarray:
     """(bin, frame): how each bin's level changes, less what all have in common, within ±1."""
-    power = np.abs(_spectra(signal, _WINDOW, _HOP)[:, _BINS]) ** 2
+    power = np.abs(spectra(signal, _WINDOW, _HOP)[:, _BINS]) ** 2
     level = np.log(power + _FLOOR * power.mean(axis=0) + 1e-20)
     change = level[_CHANGE_HOPS:] - level[:-_CHANGE_HOPS]
     change -= change.mean(axis=1, keepdims=True)
@@ -170,36 +160,3 @@ def _scores(stretch: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, Callab
         return float(np.argmin(np.cumsum(agreement - agreement.mean() / 4))) * _HOP / _RATE
 
     return scores, onset_s
-
-
-def _path_shape(mic: np.ndarray, far: np.ndarray) -> tuple[float, float]:
-    """How late the strongest tap is, and how much more the path rings after it than before.
-
-    A room rings after the direct sound. With the two signals swapped, the ringing comes first.
-    """
-    size = len(_PATH_WINDOW)
-    mic_spectra, far_spectra = (_spectra(x, _PATH_WINDOW, size // 4) for x in (mic, far))
-    cross = mic_spectra * far_spectra.conj()
-    # Whitening each frame by its smoothed magnitude evens out the speech, but keeps the room.
-    bands = np.abs(cross[:, 1:]).reshape(len(cross), -1, 32).mean(axis=2)
-    cross[:, 1:] /= np.repeat(bands + _FLOOR * bands.mean(axis=0) + 1e-20, 32, axis=1)
-    cross[:, 0] = 0
-    energy = np.fft.fftshift(np.fft.irfft(cross.sum(axis=0))) ** 2
-    near = slice(size // 2 - 4 * _HOP, size // 2 + 4 * _HOP)
-    peak = near.start + int(np.argmax(energy[near]))
-    floor = 0.02 * energy[peak] + 1e-20
-    after, before = energy[peak:][_RING].sum() + floor, energy[peak::-1][_RING].sum() + floor
-    return (peak - size // 2) / _RATE, float(10 * np.log10(after / before))
-
-
-def _contrast_lost_db(mic: np.ndarray, far: np.ndarray) -> float:
-    """How much shallower the mic's pauses are: noise, ringing and the near end fill them."""
-    sounding = np.flatnonzero(far)  # the zeros around a shorter file are no pause
-    overlap = slice(max(0, sounding[0] - len(_WINDOW)), sounding[-1] + len(_WINDOW))
-    contrasts = []
-    for signal in (far[overlap], mic[overlap]):
-        power = np.abs(_spectra(signal, _WINDOW, _HOP)[:, _BINS]) ** 2
-        bands = power.reshape(len(power), -1, 4).mean(axis=2)
-        level_db = 10 * np.log10(bands + 0.1 * _FLOOR * bands.mean(axis=0) + 1e-20)
-        contrasts.append(np.subtract(*np.percentile(level_db, [90, 10], axis=0)).mean())
-    return float(np.clip(contrasts[0] - contrasts[1], -_MAX_CONTRAST_DB, _MAX_CONTRAST_DB))

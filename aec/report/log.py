@@ -37,7 +37,7 @@ class Row:
     near_end_active: bool
 
 
-class Meter:
+class RowMeter:
     """Makes a `Row` of each successive 100 ms of a run."""
 
     def __init__(self, sample_rate: int) -> None:

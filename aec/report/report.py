@@ -1,19 +1,15 @@
 """The log and the plot of a run, fed together, for files and live audio alike."""
 
-import math
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
-from aec.files.reader import AudioFile
-from aec.report.log import Meter, writing_log
+from aec.report.log import RowMeter, writing_log
+from aec.report.misalignment import misalignment_db
 from aec.report.overview import Overview
 from aec.stats import Stats
-
-_MAX_TRUE_PATH_S = 60
-_NMSD_FLOOR = 1e-20
 
 
 class Report(ExitStack):
@@ -38,7 +34,7 @@ class Report(ExitStack):
         super().__init__()
         self.nmsd_db: float | None = None
         self._log, self._plot, self._true_path = log, plot, true_path
-        self._meter = Meter(sample_rate)
+        self._meter = RowMeter(sample_rate)
         self._overview = Overview(sample_rate)
 
     def __enter__(self) -> Self:
@@ -78,24 +74,3 @@ class Report(ExitStack):
             from aec.report.plot import plot_recording  # matplotlib is slow to import
 
             plot_recording(self._plot, self._overview, echo_path, self._true_path, title)
-
-
-def read_true_path(path: Path, sample_rate: int) -> np.ndarray:
-    """An echo path from an audio file, as (taps, channels) with the same gain at `sample_rate`."""
-    file = AudioFile(path)
-    if (file.frames or 0) > _MAX_TRUE_PATH_S * file.sample_rate:
-        raise ValueError(f"{path} is over {_MAX_TRUE_PATH_S} s long; give an impulse response")
-    taps = file.read(sample_rate) * (file.sample_rate / sample_rate)
-    if not taps.any():
-        raise ValueError(f"the true path {path} is all zeros; give an impulse response")
-    return taps
-
-
-def misalignment_db(estimate: np.ndarray, true_path: np.ndarray) -> float:
-    """NMSD: the energy of the estimate's error over that of the path. Lengths may differ."""
-    estimate, true_path = (t[:, None] if t.ndim == 1 else t for t in (estimate, true_path))
-    error = np.zeros((max(len(estimate), len(true_path)), true_path.shape[1]))
-    error[: len(true_path)] = true_path
-    energy = np.vdot(error, error)
-    error[: len(estimate)] -= estimate
-    return 10 * math.log10(np.vdot(error, error) / energy + _NMSD_FLOOR)

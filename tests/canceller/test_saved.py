@@ -2,6 +2,7 @@
 
 import io
 import json
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -123,6 +124,17 @@ def test_a_damaged_file_is_refused_by_name(saved, damage):
     damage(saved)
     with pytest.raises(ValueError, match=r"room\.aec is damaged"):
         aec.EchoCanceller.load(saved)
+
+
+def test_a_huge_foreign_file_is_refused_without_being_read(tmp_path):
+    with (path := tmp_path / "film.mkv").open("wb") as file:
+        file.truncate(2**28)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="no saved canceller"):
+        aec.EchoCanceller.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**20
 
 
 def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):

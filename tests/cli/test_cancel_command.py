@@ -1,9 +1,6 @@
 """`aec cancel` and `aec demo`, as a user runs them."""
 
-import csv
 import json
-import signal
-import sys
 import tracemalloc
 from pathlib import Path
 
@@ -13,44 +10,20 @@ import soundfile
 import soxr
 
 import aec
-from aec.cli.main import main
 from aec.files import bundled
 from aec.report.log import Row
 from aec.report.overview import Overview
+from tests.folders import load, save, table
 from tests.signals import RATE, echo, noise, ratio_db, room, speech
 
 FAR = np.r_[speech(5, seed=1), np.zeros(RATE, np.float32)]
 MIC = echo(FAR, room()) + noise(6, -75)
 
 
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    """Runs a command line in a folder with mic.wav and far.wav; gives status, output, errors."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
+@pytest.fixture(autouse=True)
+def recording(cli):
     save("mic.wav", MIC)
     save("far.wav", FAR)
-
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["aec", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code or 0, *capsys.readouterr()
-
-    return run
-
-
-def save(name, audio, rate=RATE, subtype="FLOAT"):
-    Path(name).parent.mkdir(exist_ok=True)
-    soundfile.write(name, audio, rate, subtype)
-
-
-def load(name):
-    return soundfile.read(name, dtype="float32")[0]
-
-
-def table(name):
-    return list(csv.DictReader(Path(name).read_text(encoding="utf-8").splitlines()))
 
 
 def test_files_give_what_arrays_give_with_a_log_and_a_plot(cli):

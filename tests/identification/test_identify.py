@@ -15,9 +15,9 @@ import aec
 from aec import lab
 from aec.identification.algorithms import ALGORITHMS
 from tests import signals
-from tests.cli.test_cancel_command import cli, load, save  # noqa: F401 (cli is a fixture)
 from tests.doc_examples import example
 from tests.fake_portaudio import FakePortAudio
+from tests.folders import load, save
 from tests.signals import echo, nmsd_db
 
 RATE = 8000
@@ -143,7 +143,7 @@ def test_the_documented_example_runs():
 
 
 @pytest.fixture
-def run(cli):  # noqa: F811
+def run(cli):
     save("mic.wav", MIC, RATE)
     save("far.wav", FAR, RATE)
     save("true.wav", PATH, RATE)

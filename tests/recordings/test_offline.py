@@ -23,6 +23,11 @@ def test_the_first_second_is_as_clean_as_the_last():
     assert ratio_db(MIC, out, 0, 1) > max(30, ratio_db(MIC, out, 9, 10) - 5)
 
 
+def test_the_warm_start_beats_a_cold_one_in_the_opening():
+    warm, cold = (aec.cancel(MIC, FAR, RATE, causal=c, suppress=False) for c in (False, True))
+    assert ratio_db(cold, warm, 0, 1) > 15
+
+
 @pytest.mark.parametrize("change_s", [1.5, 7])
 @pytest.mark.parametrize("delay_ms", [40, 300])
 def test_looking_ahead_is_no_worse_than_causal_when_the_path_changes(change_s, delay_ms):

@@ -15,7 +15,7 @@ from aec.lab.experiments.drawing import draw_filters
 from aec.lab.experiments.noises import IMPULSIVE
 from aec.lab.experiments.runner import Job, Outcome
 from aec.lab.scenario import Scenario, autocorrelation
-from aec.report.report import misalignment_db, read_true_path
+from aec.report.misalignment import misalignment_db, read_true_path
 
 _RATE = 8000
 _BUNDLED_TAPS = 512

@@ -1,0 +1,63 @@
+"""Takes the canceller's latency out, so that each output sample stands beside its input."""
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from aec.canceller import EchoCanceller
+
+
+class Signals(NamedTuple):
+    """A stretch of a run, all aligned with the mic and of shape (samples, channels)."""
+
+    mic: np.ndarray
+    far: np.ndarray
+    out: np.ndarray
+
+
+class LatencyCompensator:
+    """Holds the inputs back until their output has come. In all, as much comes out as went in."""
+
+    def __init__(self, canceller: "EchoCanceller", mic_channels: int, dtype: type = np.float32):
+        self._canceller = canceller
+        self._lead_in = canceller.latency
+        self._mic: np.ndarray = np.zeros((0, mic_channels), dtype)
+        self._far: np.ndarray = np.zeros((0, canceller.far_channels), dtype)
+
+    def process(self, mic: np.ndarray, far: np.ndarray) -> Signals:
+        """Clean a chunk, and return all that is finished: it ends `latency` before the chunk."""
+        self._mic, self._far = np.concatenate([self._mic, mic]), np.concatenate([self._far, far])
+        return self._release(self._canceller.process(mic, far))
+
+    def flush(self) -> Signals:
+        """End the stream: silence pushes out what the canceller still holds."""
+        count = self._canceller.latency
+        mic, far = (np.zeros((count, x.shape[1]), x.dtype) for x in (self._mic, self._far))
+        return self._release(self._canceller.process(mic, far))
+
+    def _release(self, out: np.ndarray) -> Signals:
+        out, self._lead_in = out[self._lead_in :], max(0, self._lead_in - len(out))
+        mic, self._mic = self._mic[: len(out)], self._mic[len(out) :]
+        far, self._far = self._far[: len(out)], self._far[len(out) :]
+        return Signals(mic, far, out)
+
+
+def row_samples(index: int, sample_rate: int, rows_per_s: int) -> int:
+    """The length of a row. Where the rate does not divide, rows differ and yet keep time."""
+    return (index + 1) * sample_rate // rows_per_s - index * sample_rate // rows_per_s
+
+
+def in_rows(stretches: Iterable[Signals], sample_rate: int, rows_per_s: int) -> Iterator[Signals]:
+    """The same audio in rows of equal duration, each as soon as it is whole; the last is short."""
+    rest, index = None, 0
+    for stretch in stretches:
+        if rest is not None and len(rest.out):
+            stretch = Signals(*map(np.concatenate, zip(rest, stretch, strict=True)))
+        rest = stretch
+        while len(rest.out) >= (count := row_samples(index, sample_rate, rows_per_s)):
+            yield Signals(*(signal[:count] for signal in rest))
+            rest, index = Signals(*(signal[count:] for signal in rest)), index + 1
+    if rest is not None and len(rest.out):
+        yield rest

@@ -1,8 +1,10 @@
+import logging
 import signal
 import sys
 
 import pytest
 
+import aec
 from aec.cli.main import main
 
 
@@ -22,3 +24,19 @@ def cli(tmp_path, monkeypatch, capsys):
         return stop.value.code or 0, *capsys.readouterr()
 
     return run
+
+
+def pytest_collection_finish(session):
+    """Compile before the first test that needs it, and say so where it can be seen."""
+    if session.config.option.collectonly or all(
+        item.path.parent.name in ("kernels", "paper", "stages") for item in session.items
+    ):
+        return
+    notices, logger = logging.StreamHandler(sys.stderr), logging.getLogger("aec")
+    logger.addHandler(notices)
+    try:
+        aec.EchoCanceller(16000)
+    except RuntimeError as error:
+        pytest.exit(str(error), returncode=1)
+    finally:
+        logger.removeHandler(notices)

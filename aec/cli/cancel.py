@@ -99,7 +99,6 @@ def command(
 
 
 def run_job(job: "CancelJob") -> "CancelResult":
-    terminal.announce_compiling()
     with terminal.progress_bar() as show:
         return job.run(show)
 

@@ -10,7 +10,6 @@ if TYPE_CHECKING:
 
 
 def run_batch(batch: "Batch", label: str, *, as_json: bool) -> None:
-    terminal.announce_compiling()
     counts = Counter({"done": 0, "skipped": 0, "failed": 0})
     with terminal.progress_bar() as show:
 

@@ -133,7 +133,6 @@ def command(
         terminal.say(f"Playing {PROBE_S} s of noise. Keep quiet and still.", err=True)
         heard, played, dropouts = record_probe(rate, input_device, output_device)
         sources = heard, played
-    terminal.announce_compiling()
     with terminal.progress_bar() as show:
         result = identify_recording(sources[0], sources[1], files, method, show)
     if dropouts:

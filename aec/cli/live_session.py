@@ -14,7 +14,7 @@ from aec import limits
 from aec.canceller import EchoCanceller
 from aec.cli.live_keys import key_presses
 from aec.cli.live_meters import showing_meters
-from aec.cli.terminal import announce_compiling, labelled, print_result, say
+from aec.cli.terminal import labelled, print_result, say
 from aec.files import bundled
 from aec.files.atomic import check_destinations
 from aec.files.reader import AudioFile
@@ -31,7 +31,7 @@ _COMPARED_S = 15
 _WIDEBAND_RATE = 16_000  # a telephone-band far end is no reason to record the mic that badly
 _MONITOR_CUSHION_S = 0.06
 _ENDLESS_S = 1e9
-_STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+_STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")]
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,6 @@ def _prepare(settings: LiveOptions, far: AudioFile) -> LiveRun:
         monitor = Player(headphones, rate, _MONITOR_CUSHION_S)
         refuse_feedback(mic, headphones, rate)
 
-    announce_compiling()
     canceller = EchoCanceller(rate, far_channels=far_channels, **settings.options)
     say(f"Playing {far.path.name} on {speaker} and recording {mic} at {rate} Hz.", err=True)
     duplex = Duplex(route, far_channels, settings.latency_ms)

@@ -28,7 +28,9 @@ def program() -> None:
 def main() -> None:
     """Run the command line and exit with its status."""
     # Stop as for Ctrl-C, so that no temporary file is left behind.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for name in ("SIGTERM", "SIGBREAK"):  # the second is Ctrl-Break, on Windows
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.default_int_handler)
     try:
         sys.exit(program.main(prog_name="aec", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -8,7 +8,7 @@ import click
 
 from aec import limits
 from aec.cli.options import canceller_options
-from aec.cli.terminal import announce_compiling, print_warnings
+from aec.cli.terminal import print_warnings
 
 
 @click.command("stream")
@@ -59,7 +59,6 @@ def command(
     from aec.canceller import EchoCanceller
     from aec.io.pcm import cancel_pcm
 
-    announce_compiling()
     canceller = EchoCanceller(rate, far_channels=far_channels, **options)
     sample_type = "<i2" if encoding == "s16le" else "<f4"
     try:

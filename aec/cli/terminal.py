@@ -12,14 +12,6 @@ import click
 from aec.stats import Stats
 
 
-def announce_compiling() -> None:
-    """Call before making a canceller: explains the wait, if its kernels are not cached yet."""
-    from aec.pipeline.chain import is_compiled
-
-    if not is_compiled():
-        say("Compiling for this machine. It can take a minute, on the first run only.", err=True)
-
-
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float, float | None], None]]:
     """Yield `show(label, done, total)`, which draws a bar if standard error is a terminal."""

@@ -10,7 +10,10 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+import soundfile
+
 _ID3_HEADER_BYTES = 10
+_SYSTEM_ERROR = 2  # libsndfile's SF_ERR_SYSTEM
 
 
 def mp3_start(path: Path) -> int | None:
@@ -37,3 +40,8 @@ def piped(path: Path, start: int) -> int:
 
     threading.Thread(target=feed, daemon=True).start()
     return reading
+
+
+def is_end_of_pipe(file: soundfile.SoundFile, error: soundfile.LibsndfileError) -> bool:
+    """Windows reports the end of a pipe as a failed read, and libsndfile passes that on."""
+    return file.format == "MP3" and error.code == _SYSTEM_ERROR

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from aec.files.mp3 import mp3_start, piped
+from aec.files.mp3 import is_end_of_pipe, mp3_start, piped
 from aec.files.source import resampled
 from aec.files.wav import wav_layout
 from aec.limits import MAX_FILE_CHANNELS, MAX_FILE_RATE, MIN_FILE_RATE
@@ -102,11 +102,13 @@ class AudioFile:
                 block = np.full((_BLOCK_FRAMES, file.channels), np.nan, np.float32)
                 try:
                     block = file.read(out=block)
-                except soundfile.LibsndfileError:  # keep what was decoded ahead of the damage
-                    self._warn_truncated()
-                    if len(block := block[~np.isnan(block[:, -1])]):
-                        yield block
-                    return
+                except soundfile.LibsndfileError as error:
+                    block = block[~np.isnan(block[:, -1])]  # what was decoded ahead of it
+                    if not is_end_of_pipe(file, error):
+                        self._warn_truncated()
+                        if len(block):
+                            yield block
+                        return
                 if not len(block):
                     return
                 yield block

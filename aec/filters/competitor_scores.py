@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from aec.kernels.jit import exact_kernel
+from aec.kernels.on_demand import exact_kernel
 
 # TLMM's gate: 99 % of Gaussian errors pass, judged by a smoothed median of the latest squares.
 _GATE_SCALES = 2.576

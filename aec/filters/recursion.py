@@ -21,7 +21,7 @@ from aec.filters.competitor_scores import (
     passes_gate,
 )
 from aec.filters.score import tacldm_score
-from aec.kernels.jit import kernel
+from aec.kernels.on_demand import fast_kernel
 
 ARCTANGENT, LINEAR, NORMALISED, LOGISTIC, CORRENTROPY, GATED = range(6)
 GROUP = 4
@@ -76,7 +76,7 @@ class Probe(NamedTuple):
 NO_PROBE = Probe(np.zeros((0, 0)), np.zeros(0, np.int64), 0, np.zeros(0))
 
 
-@kernel
+@fast_kernel
 def adapt(
     rule: Rule, state: State, x: np.ndarray, d: np.ndarray, errors: np.ndarray, probe: Probe
 ) -> None:
@@ -139,7 +139,7 @@ def adapt(
     state.carried[0], state.carried[1], state.carried[2] = factor, norm_squared, age
 
 
-@kernel
+@fast_kernel
 def adapt_runs(
     rule: Rule, state: State, x: np.ndarray, d: np.ndarray, errors: np.ndarray, probe: Probe
 ) -> None:
@@ -151,7 +151,7 @@ def adapt_runs(
         adapt(rule, state, x[run], d[run], errors, probe)
 
 
-@kernel
+@fast_kernel
 def take_v_as_weights(state: State) -> None:
     """Drop the factor and the held updates, and have the sums recomputed."""
     state.held[:] = 0.0
@@ -165,7 +165,7 @@ def weights_of(state: State, history: np.ndarray) -> np.ndarray:
     return state.carried[0] * v
 
 
-@kernel
+@fast_kernel
 def _apply_and_filter(v: np.ndarray, gains: Four, past: np.ndarray, x: np.ndarray) -> Four:
     """Add four successive delay lines from `past` to v; return v times four from `x`."""
     g0, g1, g2, g3 = gains
@@ -180,7 +180,7 @@ def _apply_and_filter(v: np.ndarray, gains: Four, past: np.ndarray, x: np.ndarra
     return y0, y1, y2, y3
 
 
-@kernel
+@fast_kernel
 def _slid(products: Four, recent: np.ndarray, taps: int) -> tuple[Four, bool]:
     """The products one sample on, and whether that lost digits."""
     new, old = _four(recent[taps:]), _four(recent)
@@ -194,13 +194,13 @@ def _slid(products: Four, recent: np.ndarray, taps: int) -> tuple[Four, bool]:
     return slid, not leaving <= _REFRESH_RATIO * slid[0]
 
 
-@kernel
+@fast_kernel
 def _products(recent: np.ndarray, taps: int) -> Four:
     line = recent[GROUP : GROUP + taps]
     return _dot(line, line), _dot(line, recent[3:]), _dot(line, recent[2:]), _dot(line, recent[1:])
 
 
-@kernel
+@fast_kernel
 def _deviation(v: np.ndarray, factor: float, held: Four, x: np.ndarray, path: np.ndarray) -> float:
     _, g1, g2, g3 = held  # a full group has been applied
     total = 0.0
@@ -209,7 +209,7 @@ def _deviation(v: np.ndarray, factor: float, held: Four, x: np.ndarray, path: np
     return total
 
 
-@kernel
+@fast_kernel
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for k in range(len(a)):
@@ -217,11 +217,11 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@kernel
+@fast_kernel
 def _four(values: np.ndarray) -> Four:
     return values[0], values[1], values[2], values[3]
 
 
-@kernel
+@fast_kernel
 def _shifted(values: Four, newest: float) -> Four:
     return values[1], values[2], values[3], newest

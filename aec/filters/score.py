@@ -2,10 +2,10 @@
 
 import math
 
-from aec.kernels.jit import exact_kernel
+from aec.kernels.jit import exact_routine
 
 
-@exact_kernel
+@exact_routine
 def tacldm_score(t: float, gamma: float) -> float:
     """f(t): linear near 0, largest near 1.4 gamma, then falling to 0, so outliers teach nothing.
 

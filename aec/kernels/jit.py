@@ -1,73 +1,69 @@
-"""The one way that kernels are compiled and cached."""
+"""How signal code is marked for compiling, and called. docs/kernels.md explains the route.
 
-import re
-import sys
-import zlib
+Nothing here imports numba, which takes longer to load than a canceller takes to start.
+"""
+
+import ctypes
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from functools import update_wrapper
+from typing import Any, TypeVar
 
-import numba
-from numba.extending import register_jitable
+from aec.kernels import layout, machine_code
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Full fastmath would let the compiler assume that NaN never occurs, and drop the checks for it.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_PACKAGE_PARENT = Path(__file__).parents[2]
-_OWN_IMPORT = re.compile(r"^from (aec[\w.]*) import (\w+)?", re.MULTILINE)
-
-
-def kernel(function: Function) -> Function:
-    """Compile signal code: vectorised sums, no GIL, and no heap (allocating fails to compile)."""
-    return _compile(function, fastmath=_FAST_MATH, _nrt=False)
+FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+# Routines that numba has not been told of yet, each with whether it may use FAST_MATH.
+new_routines: list[tuple[Callable[..., Any], bool]] = []
 
 
 def routine(function: Function) -> Function:
-    """Like `kernel`, for a function that only kernels call.
+    """Mark a function that kernels call. It gets vectorised sums, and may not allocate.
 
-    It is compiled into its callers and cached with them. Having no entry point for Python halves
-    the time to compile.
+    To Python it stays the plain function.
     """
-    register_jitable(fastmath=_FAST_MATH, _nrt=False, **_COMMON)(function)
+    new_routines.append((function, True))
     return function
 
 
-def exact_kernel(function: Function) -> Function:
-    """Compile with strict IEEE arithmetic and no GIL. The function may allocate."""
-    return _compile(function, fastmath=False, _nrt=True)
+def exact_routine(function: Function) -> Function:
+    """Like `routine`, with strict IEEE arithmetic."""
+    new_routines.append((function, False))
+    return function
 
 
-def allocating_kernel(function: Function) -> Function:
-    """Compile like `kernel`, for a function that needs the heap."""
-    return _compile(function, fastmath=_FAST_MATH, _nrt=True)
+class Kernel:
+    """A routine that Python calls as machine code, without the GIL.
+
+    It takes numbers, C-contiguous arrays and tuples of these, and returns an int or nothing.
+    A wheel holds the kernels that making a canceller calls or binds.
+    """
+
+    def __init__(self, function: Callable[..., int | None]) -> None:
+        update_wrapper(self, function)
+        self.function = function
+        self.entries: dict[layout.Layout, Any] = {}
+
+    def __call__(self, *arguments: Any) -> int:
+        return self.bind(*arguments)()
+
+    def bind(self, *leading: Any) -> Callable[..., int]:
+        """Fix the first arguments, which makes a call cheap. The others must be ints."""
+        kinds, words = layout.flatten(leading)
+        if kinds not in self.entries:
+            integers = [ctypes.c_int64] * (self.function.__code__.co_argcount - len(leading))
+            prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *integers)
+            self.entries[kinds] = prototype(machine_code.address_of(self.function, kinds))
+        entry, table = self.entries[kinds], ctypes.c_void_p(words.ctypes.data)
+
+        def call(*integers: int, _kept_alive: object = (leading, words)) -> int:
+            result = entry(table, *integers)
+            if result == layout.RAISED:
+                raise RuntimeError(f"the kernel {self.function.__name__} raised an exception")
+            return result
+
+        return call
 
 
-def is_cached(compiled: Any) -> bool:
-    """Whether calling a kernel will find it already compiled, in this process or on disk."""
-    folder = compiled.stats.cache_path
-    pattern = f"*.{compiled.__qualname__}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbc"
-    return bool(compiled.signatures) or (folder is not None and any(Path(folder).glob(pattern)))
-
-
-def _compile(function: Function, **options: Any) -> Function:
-    # numba names a cache entry after the function and misses edits to what it imports.
-    function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
-    options |= {"nogil": True, **_COMMON}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no writable cache folder: compile in every process instead
-        return cast(Function, numba.njit(**options)(function))
-
-
-@cache
-def _fingerprint(module: str) -> int:
-    """A checksum of a module of this package and of all that it imports from the package."""
-    source = _PACKAGE_PARENT / f"{module.replace('.', '/')}.py"
-    if not source.is_file():
-        return 0
-    text = source.read_text(encoding="utf-8")
-    imported = [_fingerprint(m) ^ _fingerprint(f"{m}.{n}") for m, n in _OWN_IMPORT.findall(text)]
-    return zlib.crc32(f"{text}{imported}".encode())
+kernel = Kernel

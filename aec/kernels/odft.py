@@ -24,7 +24,7 @@ from aec.kernels.simd import (
     store,
     times_j,
 )
-from aec.kernels.state import Array, table, zeros
+from aec.kernels.state import Array, constant, zeros
 
 # The window is a matrix of 16 rows. The first step transforms its columns with a Hartley basis
 # (cosine plus sine), which is real; reversing its lanes gives cosine minus sine.
@@ -48,8 +48,8 @@ def make_transform(bins: int) -> Transform:
     half = np.arange(columns // 2 + 2)
     turns = np.exp(2j * np.pi * np.outer(half, half) / columns)
     return Transform(
-        table(np.stack([twiddles.real, twiddles.imag], axis=1)),
-        table(np.stack([turns.real, turns.imag], axis=-1)),
+        constant(np.stack([twiddles.real, twiddles.imag], axis=1)),
+        constant(np.stack([turns.real, turns.imag], axis=-1)),
         zeros(columns, 2, LANES),
         zeros(columns, LANES),
     )

@@ -1,32 +1,46 @@
 """How stages hold their state: named tuples of arrays, which Python and kernels both reach."""
 
+import hashlib
 import math
 from collections.abc import Iterator
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[np.float32]
 Single = Any  # a number that stays float32 inside a kernel
 Scalars = NDArray[Any]
 
 _CACHE_LINE_BYTES = 64
+_constants: WeakValueDictionary[object, NDArray[Any]] = WeakValueDictionary()
 
 
-def zeros(*shape: int) -> Array:
-    """A float32 array that starts on a cache line, so that no vector straddles two."""
-    size_bytes = 4 * math.prod(shape)
+def zeros(*shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size_bytes = np.dtype(dtype).itemsize * math.prod(shape)
     memory = np.zeros(size_bytes + _CACHE_LINE_BYTES, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE_BYTES
-    return memory[start : start + size_bytes].view(np.float32).reshape(shape)
+    return memory[start : start + size_bytes].view(dtype).reshape(shape)
 
 
-def table(values: Any) -> Array:
+def table(values: Any, dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """`values` in an array from `zeros`."""
-    array = zeros(*np.shape(values))
+    array = zeros(*np.shape(values), dtype=dtype)
     array[...] = values
     return array
+
+
+def constant(values: Any, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+    """A `table` that nothing writes to. Equal ones are one array, for all stages and cancellers.
+
+    Cancellers that take turns on a core then find it still in the processor's cache.
+    """
+    array = table(values, dtype)
+    array.flags.writeable = False
+    digest = hashlib.sha256(array.data).digest()
+    return _constants.setdefault((array.dtype, array.shape, digest), array)
 
 
 def scalars(**initial: float) -> Scalars:
@@ -36,9 +50,9 @@ def scalars(**initial: float) -> Scalars:
 
 
 def arrays_in(state: Any, prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]]:
-    """Every array in a tree of named tuples, with its dotted name."""
-    for name, value in state._asdict().items():
+    """Every array in a tree of tuples, with its dotted name."""
+    for name, value in zip(getattr(state, "_fields", range(len(state))), state, strict=True):
         if isinstance(value, tuple):
             yield from arrays_in(value, f"{prefix}{name}.")
         elif isinstance(value, np.ndarray):
-            yield prefix + name, value
+            yield f"{prefix}{name}", value

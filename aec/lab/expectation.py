@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from aec.filters.score import tacldm_score
-from aec.kernels.jit import exact_kernel
+from aec.kernels.on_demand import exact_kernel
 from aec.lab.noise import Noise, is_gaussian, quadrature
 
 _GAUSSIAN_REACH = 8.0  # standard deviations

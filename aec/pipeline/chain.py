@@ -1,9 +1,8 @@
 """The signal flow for one microphone: every stage's state, and the kernel that runs them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from aec.kernels.handle import view_of
-from aec.kernels.jit import allocating_kernel, is_cached, routine
+from aec.kernels.jit import kernel, routine
 from aec.kernels.maths import copy, dot
 from aec.kernels.odft import Transform, make_transform
 from aec.kernels.simd import LANES, load, store
@@ -136,22 +135,12 @@ def make_chain(settings: Settings) -> Chain:
     )
 
 
-def is_compiled() -> bool:
-    """Whether the kernels are in the cache, so that a canceller starts without compiling."""
-    return is_cached(run_chain)
-
-
-@allocating_kernel
-def run_chain(handle: Any, start: int, stop: int) -> int:
+@kernel
+def run_chain(chain: Chain, start: int, stop: int) -> int:
     """Process the port from `start` to `stop`, and return 0.
 
     If `realign` has work to do first, stop there and return that position in the port.
     """
-    return _run(view_of(handle), start, stop)
-
-
-@routine
-def _run(chain: Chain, start: int, stop: int) -> int:
     state, port, frame = chain.scalars[0], chain.port, chain.ready.size
     per_sample = chain.sample.weights.size > 0
     while start < stop:

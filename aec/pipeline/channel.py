@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from aec.faults import Fault
-from aec.kernels.handle import make_handle
 from aec.kernels.state import Array, arrays_in
 from aec.pipeline.chain import PORT_SAMPLES, make_chain, run_chain
 from aec.pipeline.diagnosis import diagnose
@@ -25,11 +24,10 @@ class Channel:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.chain = make_chain(settings)
-        self._handle = make_handle(self.chain)
+        self._run = run_chain.bind(self.chain)
         port = self.chain.port
         self._mic, self._far, self._out = port.mic, port.far, port.out[:, None]
         # Load or compile every kernel now, so that no frame has to wait for one.
-        run_chain(self._handle, 0, 0)
         warm_up(self.chain)
 
     def process(self, mic: Array, far: Array) -> Array:
@@ -43,7 +41,7 @@ class Channel:
             return out
         self._mic[:count], self._far[:count] = mic, far
         position = 0
-        while position := run_chain(self._handle, position, count):
+        while position := self._run(position, count):
             realign(self.chain, self.settings)
         return self._out[:count].copy()
 
@@ -62,7 +60,8 @@ class Channel:
         own = self._own_arrays()
         if _layout(own) == _layout(snapshot):
             for name, array in own.items():
-                array[...] = snapshot[name]
+                if array.flags.writeable:
+                    array[...] = snapshot[name]
 
     def _own_arrays(self) -> dict[str, np.ndarray]:
         shared_or_spent = ("network.weights.", "port.")

@@ -1,11 +1,12 @@
 """The TACLDM score made independent of level: errors are judged against their own usual size."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from aec.filters.score import tacldm_score, tacldm_slope
-from aec.kernels.jit import exact_kernel, routine
+from aec.kernels.jit import routine
 from aec.kernels.simd import LANES, load, magnitude, minimum, splat, total
 from aec.kernels.state import Array, Scalars, Single, scalars, zeros
 
@@ -27,16 +28,17 @@ class Robust(NamedTuple):
 
 
 def make_robust(gamma: float) -> Robust:
-    weights = zeros(_TABLE_STEPS)
-    _tabulate(weights, gamma, tacldm_slope(gamma))
-    return Robust(weights, gamma, scalars(scale=_MIN_SCALE, steps_per_unit=0.0))
+    return Robust(_tabulate(gamma), gamma, scalars(scale=_MIN_SCALE, steps_per_unit=0.0))
 
 
-@exact_kernel
-def _tabulate(weights: Array, gamma: float, slope: float) -> None:
+@lru_cache(maxsize=8)
+def _tabulate(gamma: float) -> Array:
+    """Shared by all filters, which only read it."""
+    weights, slope = zeros(_TABLE_STEPS), tacldm_slope(gamma)
     for step in range(_TABLE_STEPS - 1):
         t = (step + 0.5) * _TABLE_SPAN / _TABLE_STEPS * gamma
         weights[step] = tacldm_score(t, gamma) / (t * slope)
+    return weights
 
 
 @routine

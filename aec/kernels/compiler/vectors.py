@@ -1,0 +1,195 @@
+"""Gives numba the vector types of `simd`, and writes their operations in LLVM's language."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import lower_builtin, models, register_model
+from numba.np.arrayobj import populate_array
+
+from aec.kernels import simd
+from aec.kernels.simd import LANES
+
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_WORDS = ir.VectorType(ir.IntType(32), LANES)
+_PAIR = ir.ArrayType(_FLOATS, 2)
+_FLAGS = ("contract", "nsz")
+
+
+class _VectorType(types.Type):
+    pass
+
+
+_real, _complex = _VectorType("aec.vector"), _VectorType("aec.complex_vector")
+_RESULTS = {
+    simd.REAL: _real,
+    simd.COMPLEX: _complex,
+    simd.FLOAT32: types.float32,
+    simd.NOTHING: types.none,
+}
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS if kind == _real else _PAIR)
+
+
+@dataclass
+class Typed:
+    """An array or an index, as an operation gets it."""
+
+    kind: Any
+    value: Any
+
+
+class Emitter:
+    """Writes the LLVM instructions behind one operation. A complex value is a tuple here."""
+
+    ir, floats, words = ir, _FLOATS, _WORDS
+
+    def __init__(self, context: Any, builder: Any) -> None:
+        self.context, self.builder = context, builder
+
+    def lift(self, kind: Any, value: Any) -> Any:
+        """A number becomes a vector of it."""
+        if kind == _complex:
+            return tuple(self.builder.extract_value(value, part) for part in range(2))
+        if kind == _real:
+            return value
+        scalar = self.context.cast(self.builder, value, kind, types.float32)
+        first = self.builder.insert_element(_FLOATS(None), scalar, ir.IntType(32)(0))
+        return self.builder.shuffle_vector(first, first, _WORDS(None))
+
+    def lower(self, value: Any) -> Any:
+        if value is None:
+            return self.context.get_dummy_value()
+        return cgutils.pack_array(self.builder, value) if isinstance(value, tuple) else value
+
+    def pointer(self, array: Typed, index: Typed, part: int | None = None) -> Any:
+        """To one element; `part` is the index on the last axis but one."""
+        kinds: Any = index.kind
+        if isinstance(index.kind, types.BaseTuple):
+            given = zip(cgutils.unpack_tuple(self.builder, index.value), kinds, strict=True)
+        else:
+            given = zip([index.value], [kinds], strict=True)
+        places = [self.context.cast(self.builder, *pair, types.intp) for pair in given]
+        if part is not None:
+            places.insert(-1, self.context.get_constant(types.intp, part))
+        kind = array.kind
+        suitable = kind.dtype == types.float32 or isinstance(kind.dtype, types.Integer)
+        if len(places) != kind.ndim or kind.layout != "C" or not suitable:
+            raise TypeError(f"cannot reach a vector in {kind} with {index.kind}")
+        fields = self.context.make_array(kind)(self.context, self.builder, array.value)
+        return cgutils.get_item_pointer(self.context, self.builder, kind, fields, places)
+
+    def load(self, array: Typed, index: Typed, part: int | None = None) -> Any:
+        address = self.builder.bitcast(self.pointer(array, index, part), _FLOATS.as_pointer())
+        return self.builder.load(address, align=array.kind.dtype.bitwidth // 8)
+
+    def store(self, array: Typed, index: Typed, value: Any) -> None:
+        for part, lanes in enumerate(value) if isinstance(value, tuple) else [(None, value)]:
+            address = self.builder.bitcast(self.pointer(array, index, part), _FLOATS.as_pointer())
+            self.builder.store(lanes, address, align=array.kind.dtype.bitwidth // 8)
+
+    def flat(self, array: Typed) -> Any:
+        if array.kind.layout != "C":
+            raise TypeError(f"cannot flatten {array.kind}")
+        source = self.context.make_array(array.kind)(self.context, self.builder, array.value)
+        view = self.context.make_array(array.kind.copy(ndim=1))(self.context, self.builder)
+        size = source.itemsize
+        populate_array(view, source.data, [source.nitems], [size], size, meminfo=None)
+        return view._getvalue()
+
+    def arithmetic(self, name: str, a: Any, b: Any) -> Any:
+        apply = self.arithmetic
+        if isinstance(a, tuple) and isinstance(b, tuple):
+            if name != "fmul":
+                return apply(name, a[0], b[0]), apply(name, a[1], b[1])
+            return (
+                apply("fsub", apply(name, a[0], b[0]), apply(name, a[1], b[1])),
+                apply("fadd", apply(name, a[0], b[1]), apply(name, a[1], b[0])),
+            )
+        if isinstance(a, tuple):
+            return tuple(apply(name, part, b) for part in a)
+        if isinstance(b, tuple):
+            return tuple(apply(name, a, part) for part in b)
+        return getattr(self.builder, name)(a, b, flags=_FLAGS)
+
+    def dot(self, a: Any, b: Any) -> Any:
+        return self.arithmetic("fadd", *map(self.arithmetic, ["fmul"] * 2, a, b))
+
+    def pick(self, comparison: str, a: Any, b: Any) -> Any:
+        return self.builder.select(self.builder.fcmp_ordered(comparison, a, b), a, b)
+
+    def call(self, name: str, value: Any) -> Any:
+        shape = ir.FunctionType(_FLOATS, [_FLOATS])
+        function = cgutils.get_or_insert_function(self.builder.module, shape, f"llvm.{name}.v16f32")
+        return self.builder.call(function, [value])
+
+    def as_words(self, value: Any) -> Any:
+        return self.builder.bitcast(value, _WORDS)
+
+    def as_floats(self, value: Any) -> Any:
+        return self.builder.bitcast(value, _FLOATS)
+
+    def on_bits(self, name: str, value: Any, operand: int) -> Any:
+        return self.as_floats(getattr(self.builder, name)(self.as_words(value), _WORDS(operand)))
+
+    def shuffle(self, value: Any, order: list[int]) -> Any:
+        return self.builder.shuffle_vector(value, value, _WORDS(order))
+
+    def total(self, value: Any) -> Any:
+        for half in (8, 4, 2, 1):
+            order = [(lane + half) % LANES for lane in range(LANES)]
+            value = self.builder.fadd(value, self.shuffle(value, order))
+        return self.builder.extract_element(value, ir.IntType(32)(0))
+
+
+def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emitter, kinds = Emitter(context, builder), signature.args
+        # An array comes first, and is followed by its index.
+        kept = 2 if isinstance(kinds[0], types.Array) else 0
+        typed = map(Typed, kinds[:kept], values[:kept])
+        return emitter.lower(emit(emitter, *typed, *map(emitter.lift, kinds[kept:], values[kept:])))
+
+    return generate
+
+
+def _declare(function: Any, result_of: Callable[[Any], Any]) -> None:
+    class Template(AbstractTemplate):
+        key = function
+
+        def generic(self, args: Any, _: Any) -> Any:
+            result = result_of(args)
+            return None if result is None else signature(result, *args)
+
+    infer_global(function, types.Function(Template))
+
+
+def _define_operator(keys: tuple[Any, Any], instruction: str) -> None:
+    generate = _generator(lambda e, a, b: e.arithmetic(instruction, a, b))
+    for key in keys:
+        _declare(key, lambda args: next((kind for kind in (_complex, _real) if kind in args), None))
+        for kinds in [(_VectorType,) * 2, (_VectorType, types.Number), (types.Number, _VectorType)]:
+            lower_builtin(key, *kinds)(generate)
+
+
+def _define_operation(function: Any, result: int, emit: Callable[..., Any]) -> None:
+    flattens = result == simd.FLAT_ARRAY
+    _declare(function, lambda args: args[0].copy(ndim=1) if flattens else _RESULTS[result])
+    lower_builtin(function, types.VarArg(types.Any))(_generator(emit))
+
+
+_define_operator((operator.add, operator.iadd), "fadd")
+_define_operator((operator.sub, operator.isub), "fsub")
+_define_operator((operator.mul, operator.imul), "fmul")
+_define_operator((operator.truediv, operator.itruediv), "fdiv")
+for _operation in simd.operations:
+    _define_operation(*_operation)

@@ -1,4 +1,5 @@
 import logging
+import os
 import signal
 import sys
 
@@ -6,6 +7,11 @@ import pytest
 
 import aec
 from aec.cli.main import main
+from aec.kernels.machine_code import cache_folder
+
+# Tests that give a process another home must not make it compile again.
+if folder := cache_folder():
+    os.environ.setdefault("XDG_CACHE_HOME", str(folder.parent))
 
 
 @pytest.fixture

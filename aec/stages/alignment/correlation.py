@@ -4,6 +4,7 @@ import numpy as np
 
 RATE = 8_000
 WINDOW = np.hanning(2048).astype(np.float32)
+HOP = len(WINDOW) // 4
 
 _REACH = 320  # the strongest tap is looked for within 40 ms
 _BAND_BINS = 32
@@ -16,17 +17,21 @@ def spectra(signal: np.ndarray, window: np.ndarray, hop: int) -> np.ndarray:
     return np.fft.rfft(frames * window)
 
 
-def path_energy(mic: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, int]:
-    """The energy at each lag of `mic` behind `far`, with lag 0 in the middle, and its peak's index.
-
-    Both are mono at `RATE`, equally long, no shorter than `WINDOW`, and aligned within 40 ms.
-    """
-    size = len(WINDOW)
-    cross = spectra(mic, WINDOW, size // 4) * spectra(far, WINDOW, size // 4).conj()
+def cross_spectra(mic: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """(frame, bin), whitened. Both are mono at `RATE`, equally long, no shorter than `WINDOW`."""
+    cross = spectra(mic, WINDOW, HOP) * spectra(far, WINDOW, HOP).conj()
     # Whitening each frame by its smoothed magnitude evens out the speech, but keeps the room.
     bands = np.abs(cross[:, 1:]).reshape(len(cross), -1, _BAND_BINS).mean(axis=2)
     cross[:, 1:] /= np.repeat(bands + _FLOOR * bands.mean(axis=0) + 1e-20, _BAND_BINS, axis=1)
     cross[:, 0] = 0
-    energy = np.fft.fftshift(np.fft.irfft(cross.sum(axis=0))) ** 2
-    first = size // 2 - _REACH
+    return cross
+
+
+def path_energy(mic: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, int]:
+    """The energy at each lag of `mic` behind `far`, with lag 0 in the middle, and its peak's index.
+
+    Both are as for `cross_spectra`, and aligned within 40 ms.
+    """
+    energy = np.fft.fftshift(np.fft.irfft(cross_spectra(mic, far).sum(axis=0))) ** 2
+    first = len(WINDOW) // 2 - _REACH
     return energy, first + int(np.argmax(energy[first : first + 2 * _REACH]))

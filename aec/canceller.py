@@ -39,6 +39,7 @@ class EchoCanceller:
             taken for impulses and ignored; a very large value turns that off.
         epsilon: For a noisy reference, such as an analogue loopback: the power of the mic's
             noise over that of the reference's. It makes `echo_path()` unbiased.
+        low_latency: Promises chunks of whole frames (`frame_samples`), for 8 ms or less.
     """
 
     def __init__(
@@ -53,9 +54,10 @@ class EchoCanceller:
         far_channels: int = 1,
         gamma: float = limits.DEFAULT_GAMMA,
         epsilon: float | None = None,
+        low_latency: bool = False,
     ) -> None:
         options = (tail_ms, max_delay_ms, engine, suppress, strength, far_channels, gamma, epsilon)
-        self._start(Settings(sample_rate, *options), [])
+        self._start(Settings(sample_rate, *options, low_latency), [])
 
     def _start(self, settings: Settings, microphones: list[Learned]) -> None:
         self._settings = settings
@@ -78,6 +80,15 @@ class EchoCanceller:
         return self._settings.far_channels
 
     @property
+    def low_latency(self) -> bool:
+        return self._settings.low_latency
+
+    @property
+    def frame_samples(self) -> int:
+        """The length of a frame: 10 ms at 8, 16, 24, 32 and 48 kHz, and a little less elsewhere."""
+        return self._settings.frame
+
+    @property
     def latency(self) -> int:
         """In samples, and constant: `out[n]` belongs to `mic[n - latency]`."""
         return self._settings.latency
@@ -96,6 +107,11 @@ class EchoCanceller:
         channels = self._channels
         mic_samples = to_float(mic, "mic", len(channels))
         count, mic_count = mic_samples.shape
+        if self._settings.low_latency and count % self.frame_samples:
+            raise ValueError(
+                f"mic must be a multiple of frame_samples ({self.frame_samples}) long, as "
+                f"low_latency promises, not {count}"
+            )
         if mic_count != len(channels):
             channels = self._channels_for(mic_samples)
         if far is None:

@@ -10,6 +10,7 @@ from aec.checks import checked_flag, checked_number
 LEAD_MS = 12.0
 
 _FRAMES_PER_S = 100
+_LOW_LATENCY_MS = 8
 _FRAME_MULTIPLE = 16  # kernels work on whole vectors
 
 
@@ -26,6 +27,7 @@ class Settings:
     far_channels: int
     gamma: float
     epsilon: float | None
+    low_latency: bool = False
 
     def __post_init__(self) -> None:
         self._check("sample_rate", int, limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE)
@@ -38,7 +40,8 @@ class Settings:
             self._check("epsilon", float, limits.MIN_EPSILON, limits.MAX_EPSILON)
         if not isinstance(self.engine, str) or self.engine not in limits.ENGINES:
             raise ValueError(f"engine must be 'block' or 'sample', not {self.engine!r}")
-        object.__setattr__(self, "suppress", checked_flag(self.suppress, "suppress"))
+        for name in ("suppress", "low_latency"):
+            object.__setattr__(self, name, checked_flag(getattr(self, name), name))
 
     def _check(self, name: str, kind: type, low: float, high: float) -> None:
         object.__setattr__(self, name, checked_number(getattr(self, name), name, kind, low, high))
@@ -54,11 +57,18 @@ class Settings:
         return self.frames_in(self.tail_ms + LEAD_MS)
 
     @property
+    def overlap(self) -> int:
+        """Samples in which one frame of the suppressor's output fades into the next."""
+        short = min(self.sample_rate * _LOW_LATENCY_MS // 1000, self.frame)
+        return short if self.low_latency else self.frame
+
+    @property
     def latency(self) -> int:
-        """A frame must fill before it is filtered; the suppressor's windows overlap by another."""
+        """The wait for a frame to fill, unless it comes whole, and then the overlap."""
+        filling = 0 if self.low_latency else self.frame - 1
         if self.suppress:
-            return 2 * self.frame - 1
-        return 0 if self.engine == "sample" else self.frame - 1
+            return filling + self.overlap
+        return 0 if self.engine == "sample" else filling
 
     @property
     def bin_hz(self) -> float:

@@ -23,19 +23,24 @@ class LatencyCompensator:
     def __init__(self, canceller: "EchoCanceller", mic_channels: int, dtype: type = np.float32):
         self._canceller = canceller
         self._lead_in = canceller.latency
+        self._step = canceller.frame_samples if canceller.low_latency else 1
+        self._waiting = 0  # the last samples held, which do not fill a step yet
         self._mic: np.ndarray = np.zeros((0, mic_channels), dtype)
         self._far: np.ndarray = np.zeros((0, canceller.far_channels), dtype)
 
     def process(self, mic: np.ndarray, far: np.ndarray) -> Signals:
-        """Clean a chunk, and return all that is finished: it ends `latency` before the chunk."""
+        """Clean a chunk of any length, and return all that is finished."""
         self._mic, self._far = np.concatenate([self._mic, mic]), np.concatenate([self._far, far])
-        return self._release(self._canceller.process(mic, far))
+        start = len(self._mic) - len(mic) - self._waiting
+        self._waiting = (self._waiting + len(mic)) % self._step
+        ready = slice(start, len(self._mic) - self._waiting)
+        return self._release(self._canceller.process(self._mic[ready], self._far[ready]))
 
     def flush(self) -> Signals:
         """End the stream: silence pushes out what the canceller still holds."""
-        count = self._canceller.latency
+        held, count = len(self._mic), self._canceller.latency + self._step - 1
         mic, far = (np.zeros((count, x.shape[1]), x.dtype) for x in (self._mic, self._far))
-        return self._release(self._canceller.process(mic, far))
+        return Signals(*(signal[:held] for signal in self.process(mic, far)))
 
     def _release(self, out: np.ndarray) -> Signals:
         out, self._lead_in = out[self._lead_in :], max(0, self._lead_in - len(out))

@@ -46,7 +46,7 @@ from aec.stages.linear.time_domain_filter import (
 from aec.stages.postfilter.features import BANDS, Features, extract_features, make_features
 from aec.stages.postfilter.gains import Suppressor, make_suppressor, suppress
 from aec.stages.postfilter.network import Network, make_network, run_network, shipped_weights
-from aec.stages.stft import Stft, analyse, make_stft, synthesise
+from aec.stages.stft import InverseStft, Stft, analyse, make_inverse_stft, make_stft, synthesise
 
 # Samples that one call of the kernel takes at most.
 PORT_SAMPLES = 4096
@@ -82,7 +82,7 @@ class Chain(NamedTuple):
     mic_stft: Stft
     far_stft: Stft
     error_stft: Stft
-    out_stft: Stft
+    out_stft: InverseStft
     features: Features
     network: Network
     suppressor: Suppressor
@@ -92,6 +92,7 @@ class Chain(NamedTuple):
     far_mix: Array  # scratch
     ready: Array  # the last finished frame of output
     suppressing: bool
+    whole_frames: bool
     ringing_frames: int  # how long after the far end stops its echo may still come
     scalars: Scalars
 
@@ -101,10 +102,9 @@ def make_chain(settings: Settings) -> Chain:
     ringing_frames = settings.frames_in(settings.max_delay_ms) + 2 * settings.partitions
     features = make_features(settings, block.pole)
     low_bins = features.by_bin.shape[1]
+    port = PORT_SAMPLES // frame * frame
     return Chain(
-        Port(
-            zeros(PORT_SAMPLES, 1), zeros(PORT_SAMPLES, settings.far_channels), zeros(PORT_SAMPLES)
-        ),
+        Port(zeros(port, 1), zeros(port, settings.far_channels), zeros(port)),
         make_transform(frame),
         make_conditioner(settings, 1),
         make_conditioner(settings, settings.far_channels),
@@ -116,10 +116,10 @@ def make_chain(settings: Settings) -> Chain:
         block,
         make_time_domain_filter(settings),
         make_guard(settings),
-        make_stft(frame, low_bins),
-        make_stft(frame, low_bins),
-        make_stft(frame, frame),
-        make_stft(frame, frame),
+        make_stft(settings, low_bins),
+        make_stft(settings, low_bins),
+        make_stft(settings, frame),
+        make_inverse_stft(settings),
         features,
         make_network(shipped_weights()),
         make_suppressor(settings),
@@ -129,6 +129,7 @@ def make_chain(settings: Settings) -> Chain:
         zeros(frame),
         zeros(frame),
         settings.suppress,
+        settings.low_latency,
         ringing_frames,
         # The two switches exist to measure what each stage adds.
         scalars(filled=0, quiet_frames=_AGES, follow_drift=1, model_speaker=1),
@@ -164,7 +165,9 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
         state.filled, start = last % frame, end
         if last == frame:
             _finish_frame(chain, per_sample)
-            if not immediate:
+            if chain.whole_frames:
+                copy(chain.ready, target)
+            elif not immediate:
                 port.out[end - 1] = chain.ready[0]
             if chain.controller.scalars[0].task != NOTHING:
                 return end

@@ -6,7 +6,7 @@ import numpy as np
 
 from aec.faults import Fault
 from aec.kernels.state import Array, arrays_in
-from aec.pipeline.chain import PORT_SAMPLES, make_chain, run_chain
+from aec.pipeline.chain import make_chain, run_chain
 from aec.pipeline.diagnosis import diagnose
 from aec.pipeline.realign import realign, taps_of, warm_up
 from aec.pipeline.warm_start import Learned, learned_by
@@ -32,11 +32,11 @@ class Channel:
 
     def process(self, mic: Array, far: Array) -> Array:
         """All three have shape (sample, channel)."""
-        count = len(mic)
-        if count > PORT_SAMPLES:
+        count, room = len(mic), len(self._out)
+        if count > room:
             out = np.empty((count, 1), np.float32)
-            for start in range(0, count, PORT_SAMPLES):
-                part = slice(start, start + PORT_SAMPLES)
+            for start in range(0, count, room):
+                part = slice(start, start + room)
                 out[part] = self.process(mic[part], far[part])
             return out
         self._mic[:count], self._far[:count] = mic, far

@@ -13,7 +13,8 @@ from aec.pipeline.warm_start import Learned
 from aec.settings import Settings
 
 FORMAT = "tacldm-aec state"
-VERSION = 1
+# Version 2 added options, which a file of version 1 gets by default.
+VERSION = 2
 
 _HEADER = "header.json"
 _MAX_HEADER_BYTES = 1 << 16
@@ -53,7 +54,7 @@ def decode(file: BinaryIO, name: str) -> tuple[Settings, list[Learned]]:
                 raise ValueError("it has another format")
             version = header["version"]
             if version <= VERSION:
-                return _decode_version_1(archive, header)
+                return _decode_members(archive, header)
     except Exception as error:  # the ZIP, JSON and NumPy readers each have their own
         raise ValueError(
             f"{name} is damaged or is no saved canceller ({error}); start cold and save it again"
@@ -64,7 +65,7 @@ def decode(file: BinaryIO, name: str) -> tuple[Settings, list[Learned]]:
     )
 
 
-def _decode_version_1(archive: zipfile.ZipFile, header: Any) -> tuple[Settings, list[Learned]]:
+def _decode_members(archive: zipfile.ZipFile, header: Any) -> tuple[Settings, list[Learned]]:
     settings = Settings(**header["settings"])
     if not 1 <= header["microphones"] <= limits.MAX_MIC_CHANNELS:
         raise ValueError("its microphone count is impossible")

@@ -1,4 +1,8 @@
-"""Short-time spectra: 20 ms sine windows that overlap by half, and add up again exactly."""
+"""Short-time spectra: windows of two frames, a frame apart, that add up again exactly.
+
+By default both windows are a sine. For a shorter overlap the analysis window rises slowly and falls
+quickly, and the synthesis window covers only its end, so latency falls and resolution stays.
+"""
 
 from typing import NamedTuple
 
@@ -8,21 +12,46 @@ from aec.kernels.jit import routine
 from aec.kernels.odft import Transform, forward, inverse
 from aec.kernels.simd import LANES, load, store
 from aec.kernels.state import Array, table, zeros
+from aec.settings import Settings
 
 
 class Stft(NamedTuple):
-    """One signal on its way into, or out of, the frequency domain."""
+    """One signal on its way into the frequency domain."""
 
     spectrum: Array  # (part, bin)
-    overlap: Array  # what the previous frame left
+    previous: Array  # the frame before
     window: Array
     scratch: Array
 
 
-def make_stft(frame: int, bins: int) -> Stft:
-    """Only the lowest `bins` are kept; synthesis needs them all."""
-    window = np.sin(np.pi * (np.arange(2 * frame) + 0.5) / (2 * frame))
-    return Stft(zeros(2, bins), zeros(frame), table(window), zeros(2 * frame))
+class InverseStft(NamedTuple):
+    spectrum: Array  # (part, bin)
+    pending: Array  # what the previous window adds to this frame
+    window: Array  # from `start` on
+    scratch: Array
+    start: int  # where in the analysis window the output begins
+
+
+def _rise(count: int) -> np.ndarray:
+    return np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count)
+
+
+def analysis_window(settings: Settings) -> np.ndarray:
+    return np.r_[_rise(2 * settings.frame - settings.overlap), _rise(settings.overlap)[::-1]]
+
+
+def make_stft(settings: Settings, bins: int) -> Stft:
+    """Only the lowest `bins` are kept."""
+    frame = settings.frame
+    return Stft(zeros(2, bins), zeros(frame), table(analysis_window(settings)), zeros(2 * frame))
+
+
+def make_inverse_stft(settings: Settings) -> InverseStft:
+    frame, fade = settings.frame, _rise(settings.overlap) ** 2
+    start = frame - settings.overlap
+    window = np.r_[fade, np.ones(start), fade[::-1]] / analysis_window(settings)[start:]
+    padded = table(np.pad(window, (0, start)))
+    return InverseStft(zeros(2, frame), zeros(frame), padded, zeros(3 * frame), start)
 
 
 @routine
@@ -30,18 +59,18 @@ def analyse(signal: Stft, transform: Transform, samples: Array) -> None:
     """Update `signal.spectrum` with one more frame of samples."""
     frame = samples.size
     for i in range(0, frame, LANES):
-        store(signal.scratch, i, load(signal.overlap, i) * load(signal.window, i))
+        store(signal.scratch, i, load(signal.previous, i) * load(signal.window, i))
         store(signal.scratch, frame + i, load(samples, i) * load(signal.window, frame + i))
-        store(signal.overlap, i, load(samples, i))
+        store(signal.previous, i, load(samples, i))
     forward(transform, signal.scratch, 0, signal.spectrum)
 
 
 @routine
-def synthesise(signal: Stft, transform: Transform, samples: Array) -> None:
-    """Turn `signal.spectrum` into `samples`, which are one frame behind it."""
+def synthesise(signal: InverseStft, transform: Transform, samples: Array) -> None:
+    """Turn `signal.spectrum` into `samples`, which lag it by the overlap."""
     frame = samples.size
-    inverse(transform, signal.spectrum, 0, signal.scratch)
+    inverse(transform, signal.spectrum, 0, signal.scratch[: 2 * frame])
+    window, kept = signal.window, signal.scratch[signal.start :]
     for i in range(0, frame, LANES):
-        rising = load(signal.scratch, i) * load(signal.window, i)
-        store(samples, i, load(signal.overlap, i) + rising)
-        store(signal.overlap, i, load(signal.scratch, frame + i) * load(signal.window, frame + i))
+        store(samples, i, load(signal.pending, i) + load(kept, i) * load(window, i))
+        store(signal.pending, i, load(kept, frame + i) * load(window, frame + i))

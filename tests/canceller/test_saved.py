@@ -102,8 +102,8 @@ def npy(value):
 
 
 def test_a_newer_file_is_refused_by_name(saved):
-    rewrite(saved, "header.json", lambda text: json.dumps(json.loads(text) | {"version": 2}))
-    with pytest.raises(ValueError, match=r"room\.aec has format version 2.*upgrade"):
+    rewrite(saved, "header.json", lambda text: json.dumps(json.loads(text) | {"version": 99}))
+    with pytest.raises(ValueError, match=r"room\.aec has format version 99.*upgrade"):
         aec.EchoCanceller.load(saved)
 
 

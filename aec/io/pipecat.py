@@ -8,11 +8,12 @@ keeps the output running between utterances, so that all of them have the same d
 import asyncio
 import math
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from aec.canceller import EchoCanceller
+from aec.io.playout import MAX_BACKLOG_S, Playout, WholeFrames
 
 try:
     from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
@@ -29,15 +30,20 @@ Params = TypeVar("Params", bound=TransportParams)
 # The queue is judged by its lowest level in each such stretch of mic audio.
 _WINDOW_S = 0.5
 # Two such levels this close mean that the queue is not draining.
-_STEADY_S = 0.1
+_STEADY_S = 0.05
 # A queue that never falls below this is longer than the transport's jitter calls for.
 _MAX_STANDING_S = 0.06
 # Even a little may put the reference behind its echo. It stays only while the echo is known to
 # come this much later.
 _SAFE_DELAY_MS = 5
 _NEGLIGIBLE_S = 0.005
-# With no client connected, a transport mixes as fast as it can and plays none of it.
-_MAX_BACKLOG_S = 60
+# Across a network the echo is late enough to keep this much in hand, for a packet that is early.
+_NETWORK_CUSHION_S = 0.02
+# With no client, a write returns at once. The mixer then holds itself to this times real time,
+# which never slows a transport that is playing.
+_IDLE_SPEED = 2
+# A mixer keeps the LiveKit transport's queue full, so its length is added to every reply.
+_LIVEKIT_QUEUE_MS = 100
 # With a mixer, a write is always under way. Cancelling the local transport closes its stream
 # without waiting for that write, which crashes PortAudio.
 _LAST_WRITE_S = 0.15
@@ -49,63 +55,95 @@ def with_echo_cancellation(params: Params, canceller: EchoCanceller) -> Params:
     An `audio_in_filter` that is already set runs after the canceller, and the sound of an
     `audio_out_mixer` is cancelled too. Use a canceller for one transport only.
     """
-    if not isinstance(canceller, EchoCanceller):
-        raise TypeError(f"canceller must be an aec.EchoCanceller, not {type(canceller).__name__}")
-    if params.audio_out_channels != canceller.far_channels:
-        raise ValueError(
-            f"the transport plays {params.audio_out_channels} channel(s): "
-            f"make the canceller with far_channels={params.audio_out_channels}"
-        )
-    _check_rate(params.audio_in_sample_rate or canceller.sample_rate, canceller)
-    reference = _Reference(canceller)
+    changes: dict[str, Any] = {}
+    buffer_s = None
+    if hasattr(params, "audio_out_queue_size_ms"):  # LiveKit
+        queue_ms = min(params.audio_out_queue_size_ms, _LIVEKIT_QUEUE_MS)
+        changes["audio_out_queue_size_ms"], buffer_s = queue_ms, queue_ms / 1000
+    elif hasattr(params, "serializer"):  # a websocket, which keeps its client one chunk ahead
+        buffer_s = params.audio_out_10ms_chunks / 100
+    reference = _Reference(canceller, buffer_s)
+    _check_fit(params, canceller)
+    changes["audio_in_filter"] = _Filter(
+        reference, params.audio_in_channels, params.audio_in_filter
+    )
     mixers = params.audio_out_mixer
-    tap: BaseAudioMixer | Mapping[str | None, BaseAudioMixer]
     if isinstance(mixers, Mapping):
-        tap = {**mixers, None: _Tap(reference, mixers.get(None))}
+        changes["audio_out_mixer"] = {**mixers, None: _Tap(reference, mixers.get(None))}
     else:
-        tap = _Tap(reference, mixers)
-    echo_filter = _Filter(reference, params.audio_in_channels, params.audio_in_filter)
-    return params.model_copy(update={"audio_in_filter": echo_filter, "audio_out_mixer": tap})
+        changes["audio_out_mixer"] = _Tap(reference, mixers)
+    return params.model_copy(update=changes)
 
 
 class _Reference:
-    """Feeds the canceller's far queue, and empties it of audio that no mic frame will claim.
+    """Keeps the far queue in step with the mic, by dropping audio that no mic frame will claim.
 
-    If the mic starts late or loses frames, that audio would stay queued and make the reference late
-    for good. Dropping it is safe: it can only make the reference earlier.
+    If the mic loses frames or the player discards some, that audio would stay queued and make the
+    reference late for good. Dropping it is safe: it can only make the reference earlier.
+
+    Args:
+        buffer_s: For a network transport, how far it writes ahead of what is being played.
     """
 
-    def __init__(self, canceller: EchoCanceller) -> None:
+    def __init__(self, canceller: EchoCanceller, buffer_s: float | None) -> None:
         self.canceller = canceller
-        self._queued_s = 0.0
+        self._playout = Playout(canceller)
+        self._buffer_s = buffer_s
+        self._cushion_s = 0.0 if buffer_s is None else _NETWORK_CUSHION_S
+        self._played_by_s = -math.inf  # when all that has been written will have been played
+        self._mic_running = False
         self._window_s = 0.0
         self._lowest_s = self._previous_lowest_s = math.inf
 
-    def play(self, far: np.ndarray, sample_rate: int) -> None:
-        if self._queued_s > _MAX_BACKLOG_S:
-            self.clear()
-        self.canceller.feed_far(far, sample_rate=sample_rate)
-        self._queued_s += len(far) / sample_rate
+    @property
+    def idle(self) -> bool:
+        """The mic is not keeping up, so it may be that nothing is being played either."""
+        return not self._mic_running or self._playout.queued_s > MAX_BACKLOG_S / 2
+
+    def play(self, far: np.ndarray, sample_rate: int, now_s: float) -> None:
+        playout = self._playout
+        if playout.queued_s > MAX_BACKLOG_S:
+            self._mic_running = False
+        if not self._mic_running:
+            playout.skip(playout.queued_s - self._cushion_s)
+        elif playout.ran_dry and not playout.queued_s:
+            cushion = np.zeros((round(self._cushion_s * sample_rate), far.shape[1]), far.dtype)
+            playout.add(cushion, sample_rate)
+        playout.add(far, sample_rate)
+        if self._buffer_s is not None:
+            self._follow_buffer(self._buffer_s, len(far) / sample_rate, now_s)
+
+    def _follow_buffer(self, buffer_s: float, chunk_s: float, now_s: float) -> None:
+        """At an interruption the buffer is discarded, and filled again at once.
+
+        A mixer is not told, but sees more audio written than the buffer can hold. An excess that
+        the far queue does not show too is from a transport that ignores the clock.
+        """
+        self._played_by_s = max(self._played_by_s, now_s)
+        discarded_s = self._played_by_s - now_s - buffer_s
+        if not self._mic_running:
+            self._played_by_s -= max(0, discarded_s)
+        elif _NEGLIGIBLE_S < discarded_s <= self._playout.queued_s:
+            self._playout.skip(discarded_s)
+            self._played_by_s -= discarded_s
+        self._played_by_s += chunk_s
 
     def cancel(self, mic: np.ndarray) -> np.ndarray:
-        out = self.canceller.process(mic)
-        seconds = len(mic) / self.canceller.sample_rate
-        self._queued_s = max(0, self._queued_s - seconds)
-        self._lowest_s = min(self._lowest_s, self._queued_s)
-        self._window_s += seconds
+        self._mic_running = True
+        out = self._playout.cancel(mic)
+        self._lowest_s = min(self._lowest_s, self._playout.queued_s)
+        self._window_s += len(mic) / self.canceller.sample_rate
         if self._window_s >= _WINDOW_S:
-            steady = abs(self._lowest_s - self._previous_lowest_s) < _STEADY_S
-            if steady and self._lowest_s > self._allowance_s():
-                self.clear()
+            low_s, high_s = sorted([self._lowest_s, self._previous_lowest_s])
+            if high_s - low_s < _STEADY_S and low_s > self._allowance_s():
+                self._playout.skip(low_s - self._cushion_s)
+                self._lowest_s = math.inf
             self._previous_lowest_s, self._lowest_s, self._window_s = self._lowest_s, math.inf, 0
         return out
 
-    def clear(self) -> None:
-        self.canceller.clear_far()
-        self.canceller.expect_delay_jump()
-        self._queued_s = 0
-
     def _allowance_s(self) -> float:
+        if self._buffer_s is not None:
+            return self._cushion_s + _MAX_STANDING_S
         stats = self.canceller.stats
         safe = stats.converged and (stats.delay_ms or 0) >= _SAFE_DELAY_MS
         return _MAX_STANDING_S if safe else _NEGLIGIBLE_S
@@ -114,6 +152,7 @@ class _Reference:
 class _Filter(BaseAudioFilter):
     def __init__(self, reference: _Reference, channels: int, after: BaseAudioFilter | None) -> None:
         self._reference, self._channels, self._after = reference, channels, after
+        self._frames = WholeFrames(reference.canceller)
         self._enabled = True
 
     async def start(self, sample_rate: int) -> None:
@@ -132,9 +171,12 @@ class _Filter(BaseAudioFilter):
             await self._after.process_frame(frame)
 
     async def filter(self, audio: bytes) -> bytes:
+        mic = self._frames.cut(_samples(audio, self._channels))
+        if not len(mic):
+            return b""  # pipecat skips such a frame
         # Also when switched off, so that the reference stays in step and the path stays learned.
-        cleaned = self._reference.cancel(_samples(audio, self._channels))
-        audio = cleaned.tobytes() if self._enabled else audio
+        cleaned = self._reference.cancel(mic)
+        audio = (cleaned if self._enabled else mic).tobytes()
         return await self._after.filter(audio) if self._after else audio
 
 
@@ -142,6 +184,7 @@ class _Tap(BaseAudioMixer):
     def __init__(self, reference: _Reference, before: BaseAudioMixer | None) -> None:
         self._reference, self._before = reference, before
         self._sample_rate = 0
+        self._mixed_at_s = -math.inf
 
     async def start(self, sample_rate: int) -> None:
         self._sample_rate = sample_rate
@@ -161,12 +204,30 @@ class _Tap(BaseAudioMixer):
         if self._before:
             audio = await self._before.mix(audio)
         far = _samples(audio, self._reference.canceller.far_channels)
-        self._reference.play(far, self._sample_rate)
+        now = asyncio.get_running_loop().time
+        if self._reference.idle:
+            spacing_s = len(far) / self._sample_rate / _IDLE_SPEED
+            await asyncio.sleep(max(0, self._mixed_at_s + spacing_s - now()))
+        self._mixed_at_s = now()
+        self._reference.play(far, self._sample_rate, self._mixed_at_s)
         return audio
 
 
 def _samples(audio: bytes, channels: int) -> np.ndarray:
     return np.frombuffer(audio, np.int16).reshape(-1, channels)
+
+
+def _check_fit(params: TransportParams, canceller: EchoCanceller) -> None:
+    if params.audio_out_channels != canceller.far_channels:
+        raise ValueError(
+            f"the transport plays {params.audio_out_channels} channel(s): "
+            f"make the canceller with far_channels={params.audio_out_channels}"
+        )
+    if getattr(params, "audio_out_skip_pacing", False):
+        raise ValueError(
+            "with audio_out_skip_pacing it cannot be known when the audio plays: turn it off"
+        )
+    _check_rate(params.audio_in_sample_rate or canceller.sample_rate, canceller)
 
 
 def _check_rate(sample_rate: int, canceller: EchoCanceller) -> None:

@@ -25,6 +25,7 @@ import aec
 from aec.io.pipecat import with_echo_cancellation
 from tests.doc_examples import example
 from tests.signals import RATE, echo, noise, ratio_db, room, speech
+from tools.agents.clock import simulate
 
 OUT_RATE = 24000
 FRAME = RATE // 50
@@ -119,7 +120,7 @@ def talk(transport, seconds, script):
         await runner.add_workers(worker)
         await asyncio.wait_for(runner.run(), 120)
 
-    asyncio.run(main())
+    simulate(main())
     return (np.concatenate(s)[: seconds * RATE] for s in (transport.mic, transport.out))
 
 
@@ -136,7 +137,7 @@ def test_the_documented_agent_hears_the_user_and_not_itself(monkeypatch):
     local = SimpleNamespace(LocalAudioTransport=Room, LocalAudioTransportParams=TransportParams)
     monkeypatch.setitem(sys.modules, "pipecat.transports.local.audio", local)
     names = {}
-    exec(example("voice-agents.md", "with_echo_cancellation"), names)
+    exec(example("voice-agents.md", "LocalAudioTransport("), names)
     transport, user = names["transport"], speech(2, seed=7)
     transport.near[14 * RATE : 16 * RATE] += user
     script = {0.5: says(5), 6.5: says(4, 1), 8: frames.InterruptionFrame(), 10: says(6, 2)}

@@ -1,0 +1,114 @@
+"""What the framework adapters share: audio on its way to a player, and a mic that follows it."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from aec.canceller import EchoCanceller
+
+# With this much played but unclaimed, the mic is not merely late: it has stopped.
+MAX_BACKLOG_S = 2.0
+# The canceller's resampler reads 4 ms ahead, and must guess whatever it has not been fed.
+_LOOKAHEAD_S = 0.005
+_RINGING_S = 0.1  # after which most rooms' echo has fallen by 20 dB
+_ROUNDING_S = 1e-4  # sums of durations are not exact
+
+
+class Playout:
+    """A far queue that can also be held and skipped, as a player can.
+
+    Audio waits here and reaches the canceller just before it is needed. All of it is int16 of
+    shape (n, channels).
+
+    Attributes:
+        playable_s: How much more the player will play. At zero, the rest waits in the queue.
+    """
+
+    def __init__(self, canceller: EchoCanceller) -> None:
+        if not isinstance(canceller, EchoCanceller):
+            raise TypeError(
+                f"canceller must be an aec.EchoCanceller, not {type(canceller).__name__}"
+            )
+        self.canceller = canceller
+        self.playable_s = math.inf
+        self._chunks: deque[tuple[np.ndarray, int]] = deque()
+        self._waiting_s = 0.0
+        self._fed_s = 0.0
+        self._ran_dry = False
+        self._mic_channels = 1
+
+    @property
+    def queued_s(self) -> float:
+        return self._waiting_s + self._fed_s
+
+    @property
+    def ran_dry(self) -> bool:
+        """Whether the latest mic audio found too little reference."""
+        return self._ran_dry
+
+    def add(self, far: np.ndarray, sample_rate: int) -> None:
+        self._chunks.append((far, sample_rate))
+        self._waiting_s += len(far) / sample_rate
+
+    def skip(self, seconds: float = math.inf) -> None:
+        """Drop the oldest audio, which was not played, or which no mic frame will claim."""
+        self.canceller.clear_far()
+        self._pop(seconds - self._fed_s)
+        self._fed_s = 0
+        self.canceller.expect_delay_jump()
+
+    def pass_unheard(self, seconds: float) -> None:
+        """Move on over audio that was played while the mic was away.
+
+        The echo of its end is still to come, so the canceller gets that part, with a silent mic.
+        """
+        canceller = self.canceller
+        echoing_s = min(seconds, (canceller.stats.delay_ms or 0) / 1000 + _RINGING_S)
+        frame = getattr(canceller, "frame_samples", 1)
+        count = round(echoing_s * canceller.sample_rate) // frame * frame
+        self.skip(seconds - count / canceller.sample_rate)
+        self.cancel(np.zeros((count, self._mic_channels), np.int16))
+
+    def cancel(self, mic: np.ndarray) -> np.ndarray:
+        seconds, self._mic_channels = len(mic) / self.canceller.sample_rate, mic.shape[1]
+        for far, rate in self._pop(min(seconds + _LOOKAHEAD_S - self._fed_s, self.playable_s)):
+            self.canceller.feed_far(far, sample_rate=rate)
+            self._fed_s += len(far) / rate
+            self.playable_s -= len(far) / rate
+        # The player restarted at some moment within this mic frame, and the queue at its start.
+        if self._ran_dry and self._fed_s:
+            self.canceller.expect_delay_jump()
+        self._ran_dry = self._fed_s < seconds - _ROUNDING_S
+        self._fed_s = max(0, self._fed_s - seconds)
+        return self.canceller.process(mic)
+
+    def _pop(self, seconds: float) -> list[tuple[np.ndarray, int]]:
+        taken = []
+        while self._chunks and seconds > _ROUNDING_S:
+            far, rate = self._chunks.popleft()
+            if len(far) > seconds * rate + 1:
+                count = round(seconds * rate)
+                self._chunks.appendleft((far[count:], rate))
+                far = far[:count]
+            taken.append((far, rate))
+            seconds -= len(far) / rate
+            self._waiting_s = self._waiting_s - len(far) / rate if self._chunks else 0
+        return taken
+
+
+class WholeFrames:
+    """Holds back the odd end of each chunk from a canceller that takes whole frames only."""
+
+    def __init__(self, canceller: EchoCanceller) -> None:
+        # A canceller that takes any length waits for a frame itself, and counts that as latency.
+        frame = getattr(canceller, "frame_samples", 1)
+        self._frame = frame if canceller.latency < frame - 1 else 1
+        self._rest: np.ndarray | None = None
+
+    def cut(self, mic: np.ndarray) -> np.ndarray:
+        if self._rest is not None and len(self._rest):
+            mic = np.concatenate([self._rest, mic])
+        whole = len(mic) - len(mic) % self._frame
+        self._rest = mic[whole:]
+        return mic[:whole]

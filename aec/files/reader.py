@@ -103,12 +103,11 @@ class AudioFile:
                 try:
                     block = file.read(out=block)
                 except soundfile.LibsndfileError as error:
-                    block = block[~np.isnan(block[:, -1])]  # what was decoded ahead of it
                     if not is_end_of_pipe(file, error):
                         self._warn_truncated()
-                        if len(block):
-                            yield block
-                        return
+                    if len(block := block[~np.isnan(block[:, -1])]):  # decoded ahead of the error
+                        yield block
+                    return
                 if not len(block):
                     return
                 yield block

@@ -21,6 +21,7 @@ _HOP = 80
 _WINDOW = np.hanning(256).astype(np.float32)
 _BINS = slice(6, 110, 2)  # 190 to 3400 Hz, which every device passes; neighbours add little
 _CHANGE_HOPS = 3
+_PIECE_HOPS = 200
 _STRETCH = 20 * _RATE  # drift moves the echo by a hop at most in this time
 _REACH = (MAX_OFFSET_S * 1000 + MAX_DELAY_MS) * _RATE // 1000
 _FLOOR = 1e-4  # of a bin's mean power: changes below it are noise
@@ -132,9 +133,22 @@ def _narrowband(source: Source, delay: int) -> Cursor:
     return Cursor(resampled(mono, 1, source.sample_rate, _RATE), 1, delay)
 
 
+def _powers(signal: np.ndarray) -> np.ndarray:
+    """(frame, bin). A piece at a time, as most of what is around a short file is silence."""
+    count = (len(signal) - len(_WINDOW)) // _HOP + 1
+    power = np.zeros((count, len(range(len(_WINDOW))[_BINS])), np.float32)
+    for first in range(0, count, _PIECE_HOPS):
+        piece = signal[first * _HOP :][: (_PIECE_HOPS - 1) * _HOP + len(_WINDOW)]
+        if piece.any():
+            power[first : first + _PIECE_HOPS] = (
+                np.abs(spectra(piece, _WINDOW, _HOP)[:, _BINS]) ** 2
+            )
+    return power
+
+
 def _changes(signal: np.ndarray) -> np.ndarray:
     """(bin, frame): how each bin's level changes, less what all have in common, within ±1."""
-    power = np.abs(spectra(signal, _WINDOW, _HOP)[:, _BINS]) ** 2
+    power = _powers(signal)
     level = np.log(power + _FLOOR * power.mean(axis=0) + 1e-20)
     change = level[_CHANGE_HOPS:] - level[:-_CHANGE_HOPS]
     change -= change.mean(axis=1, keepdims=True)
@@ -148,8 +162,9 @@ def _scores(stretch: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, Callab
     size = 1024 * -(-far.shape[1] // 1024)
 
     def correlate(short: np.ndarray, long: np.ndarray) -> np.ndarray:
-        product = np.fft.rfft(short, size).conj() * np.fft.rfft(long, size)
-        return np.fft.irfft(product.sum(axis=0))[:count]
+        rows = zip(short, long, strict=True)  # one at a time, which spares 20 MB
+        product = sum(np.fft.rfft(a, size).conj() * np.fft.rfft(b, size) for a, b in rows)
+        return np.fft.irfft(product)[:count]
 
     variance = correlate(*(np.sum(x**2, axis=0, keepdims=True) for x in (mic, far))) / len(mic)
     # Overlapping frames are not independent; the constant keeps a sliver of overlap from winning.

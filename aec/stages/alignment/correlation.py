@@ -14,7 +14,8 @@ _FLOOR = 1e-4  # of a band's mean magnitude: quieter frames are noise, and are n
 def spectra(signal: np.ndarray, window: np.ndarray, hop: int) -> np.ndarray:
     """(frame, bin)"""
     frames = np.lib.stride_tricks.sliding_window_view(signal, len(window))[::hop]
-    return np.fft.rfft(frames * window)
+    # Unless it has to scale them, NumPy transforms float32 as float64, in thrice the memory.
+    return np.fft.rfft(frames * (window * len(window)), norm="forward")
 
 
 def cross_spectra(mic: np.ndarray, far: np.ndarray) -> np.ndarray:

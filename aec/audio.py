@@ -7,50 +7,58 @@ from numpy.typing import NDArray
 
 Audio = NDArray[Any] | bytes | bytearray | memoryview
 
-_INT16_SCALE = 32768
+# Arrays, since NumPy takes as long to convert a number as to work through a frame.
+_INT16_STEP, _INT16_SCALE, _INT16_MIN, _INT16_MAX = (
+    np.array(value, np.float32) for value in (1 / 32768, 32768, -32768, 32767)
+)
+_FLOAT32, _INT16 = np.dtype(np.float32), np.dtype("<i2")
 _BYTES = (bytes, bytearray, memoryview)
 
 
 def to_float(audio: Audio, name: str, channels_in_bytes: int = 1) -> NDArray[np.float32]:
     """Check `audio` and convert it. The result may be a view of it, and must not be changed."""
-    if isinstance(audio, _BYTES):
-        audio = _from_bytes(bytes(audio), name, channels_in_bytes)
     if not isinstance(audio, np.ndarray):
-        raise TypeError(f"{name} must be a NumPy array or bytes, not {type(audio).__name__}")
+        if not isinstance(audio, _BYTES):
+            raise TypeError(f"{name} must be a NumPy array or bytes, not {type(audio).__name__}")
+        audio = _from_bytes(bytes(audio), name, channels_in_bytes)
     if audio.ndim == 1:
         audio = audio[:, None]
     elif audio.ndim != 2 or audio.shape[1] == 0:
         raise ValueError(
             f"{name} must have shape (samples,) or (samples, channels), not {audio.shape}"
         )
-    if audio.dtype.type is np.int16:
-        return audio * np.float32(1 / _INT16_SCALE)
-    if audio.dtype.type is np.float32:
+    kind = audio.dtype.type
+    if kind is np.float32:
         return audio
-    if audio.dtype.type is np.float64:
-        with np.errstate(over="ignore"):  # infinity is dealt with like any absurd value
-            return audio.astype(np.float32)
+    if kind is np.int16:
+        return audio.astype(_FLOAT32) * _INT16_STEP
+    if kind is np.float64:
+        return _narrowed(audio)
     raise TypeError(f"{name} must be float32, float64 or int16, not {audio.dtype}")
 
 
 def like(samples: NDArray[np.float32], original: Audio) -> Any:
     """`samples` in the type and shape of `original`. Integers saturate and never wrap."""
-    if isinstance(original, _BYTES):
-        return _to_int16(samples).tobytes()
-    converted = _to_int16(samples) if original.dtype.type is np.int16 else samples
-    converted = converted.astype(original.dtype, copy=False)
-    return converted.reshape(-1) if original.ndim == 1 else converted
+    if not isinstance(original, np.ndarray):
+        return _whole_steps(samples).astype(_INT16).tobytes()
+    if (dtype := original.dtype) is not samples.dtype:
+        samples = (_whole_steps(samples) if dtype.kind == "i" else samples).astype(dtype)
+    return samples.ravel() if original.ndim == 1 else samples
 
 
-def _to_int16(samples: NDArray[np.float32]) -> NDArray[np.int16]:
-    scaled = np.rint(samples * np.float32(_INT16_SCALE))
-    return np.minimum(np.maximum(scaled, -_INT16_SCALE), _INT16_SCALE - 1).astype("<i2")
+@np.errstate(over="ignore")  # infinity is dealt with like any absurd value
+def _narrowed(audio: NDArray[np.float64]) -> NDArray[np.float32]:
+    return audio.astype(_FLOAT32)
 
 
-def _from_bytes(data: bytes, name: str, channels: int) -> NDArray[np.int16]:
+def _whole_steps(samples: NDArray[np.float32]) -> NDArray[np.float32]:
+    return np.minimum(np.maximum(np.rint(samples * _INT16_SCALE), _INT16_MIN), _INT16_MAX)
+
+
+def _from_bytes(data: bytes, name: str, channels: int) -> NDArray[Any]:
     if len(data) % (2 * channels):
         raise ValueError(
             f"{name} must hold whole int16 samples, a multiple of {2 * channels} bytes, "
             f"not {len(data)}"
         )
-    return np.frombuffer(data, "<i2").reshape(-1, channels)
+    return np.frombuffer(data, _INT16).reshape(-1, channels)

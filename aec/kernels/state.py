@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import threading
 from collections.abc import Iterator
 from typing import Any
 from weakref import WeakValueDictionary
@@ -14,15 +15,29 @@ Single = Any  # a number that stays float32 inside a kernel
 Scalars = NDArray[Any]
 
 _CACHE_LINE_BYTES = 64
+# Small arrays are cut from one block in turn. A canceller's then lie side by side, and come back
+# into the processor's cache together.
+_SMALL_BYTES, _BLOCK_BYTES = 1 << 12, 1 << 16
+_block = threading.local()
 _constants: WeakValueDictionary[object, NDArray[Any]] = WeakValueDictionary()
 
 
 def zeros(*shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """An array that starts on a cache line, so that no vector straddles two."""
     size_bytes = np.dtype(dtype).itemsize * math.prod(shape)
+    if size_bytes > _SMALL_BYTES:
+        memory = _aligned(size_bytes)
+    else:
+        memory = getattr(_block, "rest", None)
+        if memory is None or len(memory) < size_bytes:
+            memory = _aligned(_BLOCK_BYTES)
+        _block.rest = memory[size_bytes + -size_bytes % _CACHE_LINE_BYTES :]
+    return memory[:size_bytes].view(dtype).reshape(shape)
+
+
+def _aligned(size_bytes: int) -> Any:
     memory = np.zeros(size_bytes + _CACHE_LINE_BYTES, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE_BYTES
-    return memory[start : start + size_bytes].view(dtype).reshape(shape)
+    return memory[-memory.ctypes.data % _CACHE_LINE_BYTES :][:size_bytes]
 
 
 def table(values: Any, dtype: DTypeLike = np.float32) -> NDArray[Any]:
@@ -46,7 +61,9 @@ def constant(values: Any, dtype: DTypeLike = np.float32) -> NDArray[Any]:
 def scalars(**initial: float) -> Scalars:
     """Named numbers that a kernel can change, as one record: `state = stage.scalars[0]`."""
     fields = [(name, "f8" if isinstance(value, float) else "i8") for name, value in initial.items()]
-    return np.array([tuple(initial.values())], np.dtype((np.record, fields), align=True))
+    record = zeros(1, dtype=np.dtype((np.record, fields), align=True))
+    record[0] = tuple(initial.values())
+    return record
 
 
 def arrays_in(state: Any, prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]]:

@@ -42,7 +42,7 @@ def pytest_collection_finish(session):
     logger.addHandler(notices)
     try:
         aec.EchoCanceller(16000)
-    except RuntimeError as error:
+    except ChildProcessError as error:
         pytest.exit(str(error), returncode=1)
     finally:
         logger.removeHandler(notices)

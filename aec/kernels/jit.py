@@ -4,6 +4,7 @@ Nothing here imports numba, which takes longer to load than a canceller takes to
 """
 
 import ctypes
+import threading
 from collections.abc import Callable
 from functools import update_wrapper
 from typing import Any, TypeVar
@@ -16,6 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 # Routines that numba has not been told of yet, each with whether it may use FAST_MATH.
 new_routines: list[tuple[Callable[..., Any], bool]] = []
+_loading = threading.Lock()
 
 
 def routine(function: Function) -> Function:
@@ -52,9 +54,7 @@ class Kernel:
         """Fix the first arguments, which makes a call cheap. The others must be ints."""
         kinds, words = layout.flatten(leading)
         if kinds not in self.entries:
-            integers = [ctypes.c_int64] * (self.function.__code__.co_argcount - len(leading))
-            prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *integers)
-            self.entries[kinds] = prototype(machine_code.address_of(self.function, kinds))
+            self._load(kinds, self.function.__code__.co_argcount - len(leading))
         entry, table = self.entries[kinds], ctypes.c_void_p(words.ctypes.data)
 
         def call(*integers: int, _kept_alive: object = (leading, words)) -> int:
@@ -64,6 +64,12 @@ class Kernel:
             return result
 
         return call
+
+    def _load(self, kinds: layout.Layout, integers: int) -> None:
+        prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * integers)
+        with _loading:
+            if kinds not in self.entries:  # or another thread was first
+                self.entries[kinds] = prototype(machine_code.address_of(self.function, kinds))
 
 
 kernel = Kernel

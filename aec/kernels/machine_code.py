@@ -7,7 +7,6 @@ So one that is stale, damaged or for another processor is simply not found.
 import hashlib
 import os
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -25,24 +24,21 @@ NOTICE = "Compiling for this machine. It can take a minute, on the first run onl
 
 _PACKAGE_PARENT = Path(__file__).parents[2]
 _DIGEST_BYTES = 32
-_CACHED_FILES = 200  # every edit adds one, of a few hundred kilobytes
+_CACHED_FILES = 200  # every edit adds one, of about 100 kB
 
-_lock = threading.Lock()
 _engines: list[llvm.ExecutionEngine] = []  # they own the memory that the code is in
 _wheel_folder: Path | None = None
 
 
 def address_of(function: Callable[..., Any], layout: Layout) -> int:
     """Of the entry to `function`, compiled for leading arguments of that `layout`."""
-    with _lock:
-        target = processor.best_target()
-        if _wheel_folder:
-            targets = {target, *processor.prebuilt_targets()}
-            files = _compile(function, layout, sorted(targets))
-            for name, code in files.values():
-                _write(_wheel_folder / name, code)
-            return _load(files[target][1])
-        return _load(_find(file_name(function, layout, target)) or _make(function, layout, target))
+    target = processor.best_target()
+    if _wheel_folder:
+        files = _compile(function, layout, sorted({target, *processor.prebuilt_targets()}))
+        for name, code in files.values():
+            _write(_wheel_folder / name, code)
+        return load(files[target][1])
+    return load(find(file_name(function, layout, target)) or _make(function, layout, target))
 
 
 @contextmanager
@@ -81,7 +77,8 @@ def _folders() -> Iterator[Path]:
         yield folder
 
 
-def _find(name: str) -> bytes | None:
+def find(name: str) -> bytes | None:
+    """The code in the first intact file of that name."""
     for folder in _folders():
         with suppress(OSError):
             content = (folder / name).read_bytes()
@@ -130,7 +127,7 @@ def _compile(
     import subprocess
 
     if getattr(sys, "frozen", False):  # its executable is the application, and no Python
-        raise RuntimeError(f"this application was bundled without the files in {PREBUILT}")
+        raise FileNotFoundError(f"this application was bundled without the files in {PREBUILT}")
     # numba's settings would change the code, and not its name.
     environment = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_")}
     environment["NUMBA_DISABLE_INTEL_SVML"] = "1"
@@ -143,11 +140,12 @@ def _compile(
     )
     if done.returncode:
         reason = done.stderr.decode(errors="replace") or f"status {done.returncode}"
-        raise RuntimeError(f"{function.__name__} could not be compiled: {reason}")
+        raise ChildProcessError(f"{function.__name__} could not be compiled: {reason}")
     return pickle.loads(done.stdout)
 
 
-def _load(code: bytes) -> int:
+def load(code: bytes) -> int:
+    """Link an object file into this process, and give the address of its entry."""
     machine = processor.target_machine(processor.best_target())
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -1,0 +1,147 @@
+"""When compiled code is used again, and when it must not be."""
+
+import importlib
+import os
+import pkgutil
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import aec
+from aec.kernels import machine_code, processor
+from aec.kernels.jit import Kernel
+from aec.kernels.machine_code import NOTICE, PREBUILT
+from aec.pipeline.chain import run_chain
+
+KERNEL = """
+from aec.kernels.jit import kernel
+from aec.factors import (
+    factor,
+)
+
+@kernel
+def scale(x):
+    return x * factor
+"""
+RUN = "from aec.scaling import scale; print(scale(7))"
+
+
+def copy_package(root):
+    (root / "aec").mkdir(parents=True)
+    source = Path(aec.__file__).parent
+    unwanted = shutil.ignore_patterns("__pycache__", "prebuilt")
+    shutil.copytree(source / "kernels", root / "aec/kernels", ignore=unwanted)
+    (root / "aec/__init__.py").touch()
+    (root / "aec/scaling.py").write_text(KERNEL)
+    (root / "aec/factors.py").write_text("factor = 2\n")
+    return root
+
+
+def run(root, code=RUN, **variables):
+    """What the kernel gave, and whether it had to be compiled."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(root / "cache")} | variables
+    command = [sys.executable, "-B", "-c", code]
+    done = subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True)
+    assert done.stderr in ("", NOTICE + "\n")
+    return int(done.stdout), bool(done.stderr)
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    root = copy_package(tmp_path_factory.mktemp("built"))
+    prebuild = "from aec.kernels.machine_code import *\nwith prebuilding(PREBUILT):\n    "
+    assert run(root, prebuild + RUN) == (14, False)
+    return root
+
+
+@pytest.fixture
+def moved(built, tmp_path):
+    return shutil.copytree(built, tmp_path / "moved")
+
+
+def own_file(root):
+    (path,) = (root / PREBUILT).glob(f"*-{processor.best_target()}.bin")
+    return path
+
+
+def test_prebuilt_code_outlives_a_move_and_edits_that_cannot_reach_it(moved):
+    (moved / "aec/__init__.py").write_text("unrelated = 1\n")
+    (moved / "aec/scaling.py").write_text(KERNEL, newline="\r\n")
+    assert run(moved, RUN + "; import sys; assert 'numba' not in sys.modules") == (14, False)
+    assert not (moved / "cache").exists()
+
+
+def test_an_edit_to_an_imported_constant_compiles_once(moved):
+    (moved / "aec/factors.py").write_text("factor = 3\n")
+    assert run(moved) == (21, True)
+    assert run(moved) == (21, False)
+
+
+def test_a_checkout_uses_the_code_of_an_installed_copy(built, tmp_path):
+    assert run(copy_package(tmp_path), PYTHONPATH=str(built)) == (14, False)
+
+
+def test_damaged_code_is_compiled_anew_even_with_nowhere_to_keep_it(moved):
+    own_file(moved).write_bytes(own_file(moved).read_bytes()[:-100])
+    (moved / "cache").touch()
+    assert run(moved) == (14, True)
+
+
+def test_no_damage_goes_unseen(moved, monkeypatch):
+    monkeypatch.syspath_prepend(moved)
+    path = own_file(moved)
+    whole = path.read_bytes()
+    assert machine_code.find(path.name)
+    other_processors = [p.read_bytes() for p in path.parent.iterdir() if p != path]
+    flipped = [whole[:i] + bytes([whole[i] ^ 1]) + whole[i + 1 :] for i in range(0, len(whole), 7)]
+    for content in [b"", whole[:32], whole + b"\0", *flipped, *other_processors]:
+        path.write_bytes(content)
+        assert machine_code.find(path.name) is None
+
+
+V2 = "cx16 popcnt sahf sse3 sse4.1 sse4.2 ssse3"
+V3 = f"{V2} avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave"
+
+
+@pytest.mark.parametrize(
+    ("features", "target"),
+    [
+        ("sse3", "generic"),
+        (f"{V2} avx xsave", "x86-64-v2"),
+        (V3.replace("fma", ""), "x86-64-v2"),
+        (f"{V3} avx512f avx512cd", "x86-64-v3"),
+        (f"{V3} avx512f avx512cd avx512bw avx512dq avx512vl", "x86-64-v4"),
+    ],
+)
+def test_the_widest_vectors_that_the_processor_has_are_chosen(features, target, monkeypatch):
+    monkeypatch.setattr(processor, "architecture", lambda: "x86_64")
+    present = dict.fromkeys(features.split(), True)
+    monkeypatch.setattr(processor.llvm, "get_host_cpu_features", lambda: present)
+    assert processor.best_target.__wrapped__() == target
+
+
+def test_a_default_canceller_loads_every_kernel_that_any_other_needs():
+    """The wheel has only those."""
+    aec.EchoCanceller(16000)
+    options = {"engine": "sample", "suppress": False, "strength": 1, "gamma": 2, "epsilon": 1}
+    for rate in (8000, 44100, 96000):
+        aec.EchoCanceller(rate, far_channels=2, max_delay_ms=0, **options).echo_path()
+    assert len(run_chain.entries) == 1
+    for package in ("kernels", "stages", "pipeline"):
+        folder = Path(aec.__file__).with_name(package)
+        for found in pkgutil.walk_packages([str(folder)], f"aec.{package}."):
+            for name, value in vars(importlib.import_module(found.name)).items():
+                assert not isinstance(value, Kernel) or len(value.entries) == 1, name
+
+
+def test_the_lab_survives_a_damaged_cache(tmp_path):
+    root = copy_package(tmp_path)
+    source = KERNEL.replace("jit import kernel", "on_demand import exact_kernel as kernel")
+    (root / "aec/scaling.py").write_text(source)
+    assert run(root)[0] == 14
+    (index,) = (root / "cache").rglob("*.nbi")
+    index.write_bytes(index.read_bytes()[:-20])
+    assert run(root)[0] == 14

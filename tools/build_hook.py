@@ -24,7 +24,7 @@ class PrebuildKernels(BuildHookInterface):
         # In a process of its own, so that not even a crash on an untried platform stops an install.
         command = [sys.executable, "-B", "-m", "tools.build_hook", self._scratch.name]
         if subprocess.run(command, cwd=self.root).returncode:
-            self.app.display_warning("The kernels were not prebuilt, and will compile on first use.")
+            self.app.display_warning("No kernels were prebuilt; they will compile on first use.")
         else:
             build_data["force_include"][self._scratch.name] = "/"
 

@@ -1,5 +1,6 @@
 """The `aec` program: finds the command, and turns a failure into one line."""
 
+import os
 import signal
 import sys
 from importlib import import_module
@@ -8,6 +9,7 @@ import click
 
 # Each is a module of this package that holds a click command named `command`.
 _COMMANDS = ("demo", "cancel", "live", "devices", "stream", "identify", "experiment")
+_WITH_LARGE_MATRICES = ("identify", "experiment")
 _INTERRUPTED_STATUS = 130
 
 
@@ -16,6 +18,9 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _WITH_LARGE_MATRICES:
+            # NumPy would start a thread on each core, and each would spin for a while.
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         return import_module(f"aec.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
 
 

@@ -44,6 +44,13 @@ def _report() -> None:
 
 def main() -> None:
     sys.addaudithook(_watch)
+    if sys.argv[1] not in ("library", "aec3"):
+        import click
+
+        from aec.cli.main import program
+
+        # As in a real start, the command gets to prepare for NumPy before that is imported.
+        program.get_command(click.Context(program), sys.argv[1])
     import numpy as np
 
     frame = np.full(_FRAME, 0.1, np.float32)

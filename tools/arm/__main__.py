@@ -23,7 +23,7 @@ _MAX_LEVEL_GAP_DB = 0.1
 def main(folder: Path) -> None:
     """Compile the canceller on aarch64 under qemu, clean the bundled call, and compare.
 
-    FOLDER gets the emulated system, 350 MB. It needs Debian with qemu-user-static.
+    FOLDER gets the emulated system, 400 MB. It needs Debian with qemu-user-static.
     """
     signals = {
         str(rate): np.stack([AudioFile(p).read(rate)[:, 0] for p in (bundled.MIC, bundled.FAR)])

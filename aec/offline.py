@@ -8,7 +8,7 @@ import numpy as np
 from aec.audio import like, to_float
 from aec.checks import checked_flag, checked_number
 from aec.files.source import ArraySource
-from aec.limits import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+from aec.limits import MAX_FAR_CHANNELS, MAX_FILE_RATE, MAX_MIC_CHANNELS, MIN_SAMPLE_RATE
 from aec.recordings.run import Run
 
 Audio = TypeVar("Audio", np.ndarray, bytes)
@@ -25,8 +25,8 @@ def cancel(
         mic: (n,) or (n, mics): float at full scale ±1, int16, or bytes of int16.
         far: What was played, of any length: (m,) or (m, loudspeakers).
         sample_rate: Of both signals, in Hz.
-        causal: Give exactly what streaming gives, less its latency. By default an offset of up
-            to 30 s between the signals is found, and the echo path is learned before the start.
+        causal: Give exactly what streaming gives, less its latency. By default the far end is
+            lined up with its echo all along the mic, and the path is learned before the start.
         **options: Those of `EchoCanceller`. `far_channels` follows from `far`.
 
     Returns:
@@ -49,15 +49,15 @@ def cancel(
                 f"{name} must be (samples, channels) with at most {limit} channels, "
                 f"not {samples.shape}"
             )
-    rate = checked_number(sample_rate, "sample_rate", int, MIN_SAMPLE_RATE, MAX_SAMPLE_RATE)
+    rate = checked_number(sample_rate, "sample_rate", int, MIN_SAMPLE_RATE, MAX_FILE_RATE)
     run = Run(ArraySource(mic_samples, rate), ArraySource(far_samples, rate), options)
     if not causal:
         run.look_ahead()
     out = np.empty(mic_samples.shape, np.float32)
     done = 0
-    for _, _, piece in run.pieces():
+    for piece in run.output():
         out[done : done + len(piece)] = piece
         done += len(piece)
-    for fault in run.faults:
-        logging.getLogger("aec").warning(fault.text)
+    for warning in run.summary().stats.warnings:
+        logging.getLogger("aec").warning(warning)
     return cast(Audio, like(out, mic))

@@ -7,9 +7,11 @@ import click
 
 from aec.cli import options as shared
 from aec.cli import terminal
-from aec.cli.folder import run_batch
+from aec.cli.folder import refuse_folder_options, run_batch, scheduler_option
+from aec.cli.summary import print_summary
 
 if TYPE_CHECKING:
+    from aec.files.selection import Selection
     from aec.recordings.cancel_job import CancelJob, CancelResult
 
 _SUBTYPES = {
@@ -32,13 +34,13 @@ _SUBTYPES = {
     type=shared.PATH,
     required=True,
     metavar="OUT",
-    help="The cleaned file (.wav, .flac, .aiff, .ogg, .mp3), or a folder for a folder.",
+    help="The cleaned file (.wav, .flac, .m4a, .opus, .mp3, ...), or a folder for a folder.",
 )
 @shared.log_option
 @shared.plot_option
 @shared.true_path_option
 @shared.json_option
-@shared.channel_options
+@shared.selection_options
 @click.option(
     "--sample-format",
     type=click.Choice(list(_SUBTYPES), case_sensitive=False),
@@ -49,6 +51,7 @@ _SUBTYPES = {
     "--causal", is_flag=True, help="Give what streaming gives: no offset search, no warm start."
 )
 @click.option("--skip-done", is_flag=True, help="In a folder, skip pairs that are already cleaned.")
+@scheduler_option
 @shared.canceller_options
 def command(
     mic: Path,
@@ -58,44 +61,41 @@ def command(
     plot: Path | None,
     true_path: Path | None,
     as_json: bool,
-    mic_channels: tuple[int, ...] | None,
-    far_channels: tuple[int, ...] | None,
+    selection: "Selection",
     sample_format: str | None,
     causal: bool,
     skip_done: bool,
+    scheduler: str | None,
     options: dict[str, Any],
 ) -> None:
     """Remove the echo from a recording, or from a folder of them.
 
     MIC is what the microphone heard and FAR what the loudspeaker played. They may differ in
-    format, rate and length, and may have been started up to 30 s apart.
+    format, rate and length, and may have been started, paused and clocked separately.
 
     \b
       aec cancel mic.wav far.wav -o clean.wav
-      aec cancel both.wav -o clean.wav    channel 1 is the mic, 2 the far end
-      aec cancel calls -o cleaned         each *_mic with its *_lpb or *_far
+      aec cancel both.mkv -o clean.m4a    track or channel 1 is the mic, 2 the far end
+      aec cancel calls -o cleaned         each mic with its far, lpb, ref or system
+      aec cancel mics fars -o cleaned     files of the same name in two folders
     """
-    from aec.recordings.cancel_job import CancelEach, CancelJob, CancelOptions
+    from aec.recordings.cancel_job import CancelJob, CancelOptions
 
     subtype = _SUBTYPES[sample_format] if sample_format else None
-    settings = CancelOptions(options, causal, mic_channels, far_channels, subtype)
+    settings = CancelOptions(options, causal, selection, subtype)
     if mic.is_dir():
-        if far or log or plot or true_path:
-            raise ValueError(f"{mic} is a folder; FAR, --log, --plot and --true-path need one pair")
+        if log or plot or true_path:
+            raise ValueError(f"{mic} is a folder; --log, --plot and --true-path need one pair")
         from aec.recordings.batch import Batch
 
-        run_batch(
-            Batch(mic, output, CancelEach(settings), skip_done=skip_done),
-            "Cancelling",
-            as_json=as_json,
-        )
+        batch = Batch(mic, far, output, settings, skip_done=skip_done)
+        run_batch(batch, "Cancelling", scheduler, as_json=as_json)
         return
-    if skip_done:
-        raise ValueError(f"--skip-done is for folders, and {mic} is not one; leave it out")
+    refuse_folder_options(mic, skip_done=skip_done, scheduler=scheduler)
     result = run_job(CancelJob(mic, far, output, settings, log=log, plot=plot, true_path=true_path))
     written = [str(path) for path in (output, log, plot) if path]
     lines = [*describe(result), terminal.labelled("Wrote", ", ".join(written))]
-    terminal.print_result(result.stats, as_json=as_json, lines=lines, **result.as_dict())
+    print_summary(result.summary, as_json=as_json, lines=lines, **result.as_dict())
 
 
 def run_job(job: "CancelJob") -> "CancelResult":
@@ -110,6 +110,12 @@ def describe(result: "CancelResult") -> list[str]:
         direction = "later" if result.offset_ms > 0 else "earlier"
         moved = f"the far end was moved {abs(result.offset_ms) / 1000:.3f} s {direction}"
         lines.append(terminal.labelled("Offset", f"{moved}, to line up with its echo"))
+    if (count := len(result.alignment.pieces)) > 1:
+        cut = f"the far end was cut into {count}, where its distance from the echo jumps"
+        lines.append(terminal.labelled("Pieces", cut))
+    if result.alignment.bleed_threshold_db is not None:
+        bleed = "the far end is a mic that hears this one's talker, whose voice was kept"
+        lines.append(terminal.labelled("Bleed", bleed))
     if result.nmsd_db is not None:
         lines.append(terminal.labelled("Path error", f"{result.nmsd_db:.1f} dB (NMSD)"))
     return lines

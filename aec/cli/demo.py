@@ -7,6 +7,7 @@ import click
 from aec.cli import options as shared
 from aec.cli import terminal
 from aec.cli.cancel import describe, run_job
+from aec.cli.summary import print_summary
 from aec.files import bundled
 
 
@@ -48,4 +49,4 @@ def command(output: Path) -> None:
         terminal.labelled("Look at", plot),
         terminal.labelled("Your own", "aec cancel MIC FAR -o OUT.wav"),
     ]
-    terminal.print_result(result.stats, as_json=False, lines=lines)
+    print_summary(result.summary, as_json=False, lines=lines)

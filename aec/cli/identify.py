@@ -10,10 +10,11 @@ import click
 from aec import limits
 from aec.cli import options as shared
 from aec.cli import terminal
-from aec.cli.folder import run_batch
+from aec.cli.folder import refuse_folder_options, run_batch, scheduler_option
 from aec.identification.algorithms import ALGORITHMS, PLAIN
 
 if TYPE_CHECKING:
+    from aec.files.selection import Selection
     from aec.identification.identify_job import IdentifyResult
 
 _DROPOUTS = "The audio dropped out, which can move the echo. Close other programs and probe again."
@@ -36,7 +37,7 @@ _DROPOUTS = "The audio dropped out, which can move the echo. Close other program
     "--plot", type=shared.PATH, metavar="PNG", help="Draw the impulse and frequency response."
 )
 @shared.json_option
-@shared.channel_options
+@shared.selection_options
 @click.option(
     "--algorithm",
     type=click.Choice(ALGORITHMS, case_sensitive=False),
@@ -57,6 +58,7 @@ _DROPOUTS = "The audio dropped out, which can move the echo. Close other program
     help="How far past the strongest tap to look; 500 by default, or 1000 in a long room.",
 )
 @click.option("--skip-done", is_flag=True, help="In a folder, skip pairs that have their path.")
+@scheduler_option
 @click.option("--probe", is_flag=True, help="Play 12 s of noise and record it, in place of files.")
 @click.option("--input-device", metavar="D", help="The probe's microphone: index or part of name.")
 @click.option("--output-device", metavar="D", help="The probe's speaker: index or part of name.")
@@ -74,12 +76,12 @@ def command(
     log: Path | None,
     plot: Path | None,
     as_json: bool,
-    mic_channels: tuple[int, ...] | None,
-    far_channels: tuple[int, ...] | None,
+    selection: "Selection",
     algorithm: str,
     epsilon: float | None,
     tail_ms: int | None,
     skip_done: bool,
+    scheduler: str | None,
     probe: bool,
     input_device: str | None,
     output_device: str | None,
@@ -92,18 +94,19 @@ def command(
     \b
       aec identify mic.wav far.wav -o path.wav --plot path.png
       aec identify --probe -o path.wav    measure your own speaker and mic
-      aec identify calls -o paths         each *_mic with its *_lpb or *_far
+      aec identify calls -o paths         each pair in a folder, as for `aec cancel`
     """
     if probe == bool(mic):
         raise ValueError("give either MIC and FAR, or --probe to play and record")
     if not probe and (input_device or output_device or rate):
         raise ValueError("--input-device, --output-device and --rate belong to --probe")
-    if probe and (mic_channels or far_channels):
-        raise ValueError("--mic-channel and --far-channel are for files; leave them out")
-    if skip_done and not (mic and mic.is_dir()):
-        raise ValueError("--skip-done is for folders; leave it out")
+    if probe and any(vars(selection).values()):
+        raise ValueError(
+            "the options for channels, tracks and raw PCM are for files; leave them out"
+        )
+    if not (mic and mic.is_dir()):
+        refuse_folder_options(mic, skip_done=skip_done, scheduler=scheduler)
 
-    from aec.files.pairs import open_pair
     from aec.files.source import Source
     from aec.identification.estimate import Method
     from aec.identification.identify_job import Files, IdentifyEach, identify_recording
@@ -113,18 +116,17 @@ def command(
     if epsilon and algorithm in PLAIN:
         terminal.print_warnings([f"{algorithm} cannot allow for noise in the reference."])
     if mic and mic.is_dir():
-        if far or files != Files(output):
-            raise ValueError(f"{mic} is a folder; FAR, --log, --plot and --true-path need one pair")
-        job = IdentifyEach(method, mic_channels, far_channels)
-        batch = Batch(mic, output, job, skip_done=skip_done)
-        run_batch(batch, "Identifying", as_json=as_json)
+        if files != Files(output):
+            raise ValueError(f"{mic} is a folder; --log, --plot and --true-path need one pair")
+        batch = Batch(mic, far, output, IdentifyEach(method, selection), skip_done=skip_done)
+        run_batch(batch, "Identifying", scheduler, as_json=as_json)
         return
 
     files.check(mic, far)
     sources: tuple[Source, Source]
     dropouts = 0
     if mic:
-        sources = open_pair(mic, far, mic_channels, far_channels)
+        sources = selection.open(mic, far)
     else:
         from aec.identification.probe import PROBE_S, record_probe
 

@@ -27,8 +27,7 @@ def showing_meters(run: LiveRun) -> Iterator[Callable[[Signals, Stats], None]]:
 
     def show(signals: Signals, stats: Stats) -> None:
         nonlocal latest
-        mic, far, out = (signal.mean(axis=1) for signal in signals)
-        latest = meter.measure(mic, far, out, stats, None), stats
+        latest = meter.measure(*signals, stats), stats
 
     with Live(
         console=console,

@@ -12,25 +12,26 @@ import numpy as np
 
 from aec import limits
 from aec.canceller import EchoCanceller
+from aec.cli.live_files import LiveFiles
 from aec.cli.live_keys import key_presses
 from aec.cli.live_meters import showing_meters
-from aec.cli.terminal import labelled, print_result, say
+from aec.cli.summary import print_summary
+from aec.cli.terminal import labelled, say
 from aec.files import bundled
 from aec.files.atomic import check_destinations
 from aec.files.reader import AudioFile
-from aec.files.writer import output_format, writing_audio
+from aec.files.writer import output_format
 from aec.io.devices import Route, find_device, find_route, native_messages_hidden
 from aec.io.howl_check import refuse_feedback
 from aec.io.latency import Signals
-from aec.io.live import RING_OUT_S, LiveRun
+from aec.io.live import LiveRun
 from aec.io.streams import Duplex, Player, play
-from aec.report.log import ROWS_PER_S
-from aec.report.report import Report
+from aec.recordings.summary import Summariser, Summary
+from aec.report.log import ROWS_PER_S, RowMeter
 
 _COMPARED_S = 15
 _WIDEBAND_RATE = 16_000  # a telephone-band far end is no reason to record the mic that badly
 _MONITOR_CUSHION_S = 0.06
-_ENDLESS_S = 1e9
 _STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")]
 
 
@@ -62,17 +63,17 @@ def run_session(settings: LiveOptions) -> None:
     for path in filter(None, recordings):
         output_format(path, "PCM_16")
     run = _prepare(settings, far)
-    rate = run.canceller.sample_rate
     ending: deque[Signals] = deque(maxlen=_COMPARED_S * ROWS_PER_S if settings.compare else 0)
+    files = LiveFiles(run.canceller, *recordings, settings.log, settings.plot)
 
     with _stopping_on_signals(run) as received:
-        with Report(rate, log=settings.log, plot=settings.plot) as report:
-            failure = _record(settings, far, run, report, ending)
-        report.draw(run.canceller.echo_path(), f"Live: {far.path.name}")
+        summary = _record(settings, run, files, ending)
+        files.finish(summary.stretches, f"Live: {far.path.name}")
 
-    _summarise(settings, far, run)
-    if failure:
-        raise failure
+    _summarise(settings, far, run, summary, files)
+    if files.failure:
+        kept = ", ".join(map(str, files.written))
+        raise OSError(f"{files.failure}. What was recorded until then is in {kept}")
     if ending and received <= {signal.SIGINT}:
         _compare(ending, run.duplex.route)
 
@@ -106,48 +107,35 @@ def _prepare(settings: LiveOptions, far: AudioFile) -> LiveRun:
 
 
 def _record(
-    settings: LiveOptions, far: AudioFile, run: LiveRun, report: Report, ending: deque[Signals]
-) -> Exception | None:
-    """Run to the end. A failure on the way is returned, not raised, so that the files are kept."""
-    rate = run.canceller.sample_rate
-    seconds = settings.duration_s or (far.frames or np.inf) / far.sample_rate + RING_OUT_S
-    frames = round(min(seconds, _ENDLESS_S) * rate)
-    # Float keeps the raw signals exact, so that a replay gives the same result.
-    files = {
-        "out": (settings.output, 1, "PCM_16"),
-        "mic": (settings.save_mic, 1, "FLOAT"),
-        "far": (settings.save_far, run.canceller.far_channels, "FLOAT"),
-    }
-    with ExitStack() as stack:
-        writers = {
-            name: stack.enter_context(
-                writing_audio(path, rate, channels, subtype=subtype, frames=frames)
-            )
-            for name, (path, channels, subtype) in files.items()
-            if path
-        }
-        try:
-            with (
-                native_messages_hidden(),
-                key_presses() as pressed,
-                showing_meters(run) as show,
-                closing(run.rows()) as rows,
-            ):
-                for signals in rows:
-                    for name, write in writers.items():
-                        write(getattr(signals, name))
-                    stats = run.canceller.stats
-                    report.add(*signals, stats)
-                    ending.append(signals)
-                    show(signals, stats)
-                    for key in pressed().lower():
-                        run.cancelling ^= key == " "
-                        run.stopping |= key == "q"
-        except Exception as error:
-            if not run.frames:
-                raise
-            return error
-    return None
+    settings: LiveOptions, run: LiveRun, files: LiveFiles, ending: deque[Signals]
+) -> Summary:
+    """Run to the end. A failure on the way is noted in `files`, so that all before it is kept."""
+    meter = RowMeter(run.canceller.sample_rate)
+    max_delay_ms = settings.options.get("max_delay_ms", limits.DEFAULT_MAX_DELAY_MS)
+    summariser = Summariser(run.canceller, max_delay_ms)
+    try:
+        with (
+            files.opened(),
+            native_messages_hidden(),
+            key_presses() as pressed,
+            showing_meters(run) as show,
+            closing(run.rows()) as rows,
+        ):
+            for signals in rows:
+                stats = run.canceller.stats
+                row = meter.measure(*signals, stats)
+                files.add(signals, row)
+                summariser.add(signals, row, stats)
+                ending.append(signals)
+                show(signals, stats)
+                for key in pressed().lower():
+                    run.cancelling ^= key == " "
+                    run.stopping |= key == "q"
+    except Exception as error:
+        if not files.frames:
+            raise
+        files.failure = error
+    return summariser.summary()
 
 
 @contextmanager
@@ -166,23 +154,27 @@ def _stopping_on_signals(run: LiveRun) -> Iterator[set[int]]:
         yield received
 
 
-def _summarise(settings: LiveOptions, far: AudioFile, run: LiveRun) -> None:
-    stats, duplex, rate = run.canceller.stats, run.duplex, run.canceller.sample_rate
-    warnings = [*far.warnings, *stats.warnings]
+def _summarise(
+    settings: LiveOptions, far: AudioFile, run: LiveRun, summary: Summary, files: LiveFiles
+) -> None:
+    duplex, rate = run.duplex, run.canceller.sample_rate
+    warnings = [*far.warnings, *summary.stats.warnings]
     if duplex.dropouts:
         warnings.append("The devices dropped audio. Close other programs, or raise --latency-ms.")
-    written = (settings.output, settings.save_mic, settings.save_far, settings.log, settings.plot)
-    print_result(
-        replace(stats, warnings=tuple(warnings)),
+    if (delay_ms := run.canceller.stats.delay_ms) is not None and summary.echo_found:
+        # Each dropout moves the delay, and the last one is what the devices have now.
+        summary = replace(summary, stats=replace(summary.stats, delay_ms=delay_ms))
+    print_summary(
+        summary.with_warnings(warnings),
         as_json=settings.as_json,
         lines=[
-            labelled("Recorded", f"{run.frames / rate:.1f} s at {rate} Hz"),
+            labelled("Recorded", f"{files.frames / rate:.1f} s at {rate} Hz"),
             labelled("Dropouts", duplex.dropouts),
-            *(labelled("Wrote", path) for path in written if path),
+            *(labelled("Wrote", path) for path in files.written),
         ],
-        output=settings.output,
+        output=files.written[0],
         sample_rate=rate,
-        duration_s=run.frames / rate,
+        duration_s=files.frames / rate,
         dropouts=duplex.dropouts,
         worst_callback_ms=round(duplex.worst_callback_ms, 3),
     )

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from aec import limits
+from aec.files.raw import RAW_FORMATS, RawFormat
 
 Command = Callable[..., Any]
 
@@ -71,6 +72,27 @@ _CANCELLER_OPTIONS = {
     ),
 }
 
+_RAW_OPTIONS = (
+    click.option(
+        "--raw-rate",
+        type=click.IntRange(limits.MIN_FILE_RATE, limits.MAX_FILE_RATE),
+        metavar="HZ",
+        help="Read files without a header as raw PCM at this rate.",
+    ),
+    click.option(
+        "--raw-format",
+        type=click.Choice(list(RAW_FORMATS), case_sensitive=False),
+        metavar="NAME",
+        help=f"Their samples: {', '.join(RAW_FORMATS)}; the first by default.",
+    ),
+    click.option(
+        "--raw-channels",
+        type=click.IntRange(1, limits.MAX_FILE_CHANNELS),
+        metavar="N",
+        help="Their channels; 1 by default, or 2 for a file that holds both signals.",
+    ),
+)
+
 
 def canceller_options(command: Command) -> Command:
     """Add the canceller's options. The command gets them as `options`, for `EchoCanceller`."""
@@ -84,8 +106,9 @@ def canceller_options(command: Command) -> Command:
     return _apply(_CANCELLER_OPTIONS.values(), gather)
 
 
-def channel_options(command: Command) -> Command:
-    """Add `mic_channels` and `far_channels`, as `aec.files.pairs.open_pair` takes them."""
+def selection_options(command: Command) -> Command:
+    """Add the options that say what to read from files. The command gets them as `selection`."""
+    roles = (("mic", "microphone"), ("far", "far end"))
     options = [
         click.option(
             f"--{name}-channel",
@@ -94,9 +117,32 @@ def channel_options(command: Command) -> Command:
             callback=_parse_channels,
             help=f"The channels that hold the {meaning}, counted from 1.",
         )
-        for name, meaning in (("mic", "microphone"), ("far", "far end"))
+        for name, meaning in roles
     ]
-    return _apply(options, command)
+    options += [
+        click.option(
+            f"--{name}-track",
+            type=click.IntRange(1),
+            metavar="N",
+            help=f"The audio track of a video or M4A that holds the {meaning}, counted from 1.",
+        )
+        for name, meaning in roles
+    ]
+
+    @functools.wraps(command)
+    def gather(
+        raw_rate: int | None, raw_format: str | None, raw_channels: int | None, **arguments: Any
+    ) -> Any:
+        from aec.files.selection import Selection
+
+        if (raw_format or raw_channels) and not raw_rate:
+            raise ValueError("--raw-format and --raw-channels need --raw-rate; add that")
+        raw = RawFormat(raw_rate, raw_format or "s16le", raw_channels) if raw_rate else None
+        names = ("mic_channels", "far_channels", "mic_track", "far_track")
+        chosen = {name: arguments.pop(name) for name in names}
+        return command(selection=Selection(**chosen, raw=raw), **arguments)
+
+    return _apply([*options, *_RAW_OPTIONS], gather)
 
 
 def _apply(options: Iterable[Any], command: Command) -> Command:

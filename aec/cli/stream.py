@@ -9,6 +9,7 @@ import click
 from aec import limits
 from aec.cli.options import canceller_options
 from aec.cli.terminal import print_warnings
+from aec.faults import Fault
 
 
 @click.command("stream")
@@ -56,14 +57,16 @@ def command(
         raise ValueError("standard input is a terminal: pipe raw PCM in; see `aec stream --help`")
     if sys.stdout.isatty():
         raise ValueError("standard output is a terminal: send the audio to a file or a pipe")
-    from aec.canceller import EchoCanceller
+    from aec.canceller import EchoCanceller, faults_of
     from aec.io.pcm import cancel_pcm
+    from aec.report.fault_log import FaultLog
 
     canceller = EchoCanceller(rate, far_channels=far_channels, **options)
     sample_type = "<i2" if encoding == "s16le" else "<f4"
+    fault_log = FaultLog()
     try:
         left_over = cancel_pcm(
-            canceller, sys.stdin.buffer, sys.stdout.buffer, sample_type, mic_channels
+            canceller, sys.stdin.buffer, sys.stdout.buffer, sample_type, mic_channels, fault_log
         )
         if left_over:
             print_warnings(
@@ -72,4 +75,6 @@ def command(
     except BrokenPipeError:  # the reader has had enough, as `head` does; Python would flush again
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     finally:
-        print_warnings(canceller.stats.warnings)
+        # A pause of the far end, or a while on a headset, is no fault once it is over.
+        past = [f for f in fault_log.faults if f not in (Fault.SILENT_REFERENCE, Fault.NO_ECHO)]
+        print_warnings(fault.text for fault in dict.fromkeys([*past, *faults_of(canceller)]))

@@ -45,7 +45,7 @@ def print_result(stats: Stats, *, as_json: bool, lines: Iterable[str] = (), **ex
     if as_json:
         print_json(dataclasses.asdict(stats) | extra)
     else:
-        say("\n".join([*_describe(stats), *lines]))
+        say("\n".join([*describe_stats(stats), *lines]))
     print_warnings(stats.warnings)
 
 
@@ -70,7 +70,7 @@ def say(text: str, *, err: bool = False) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
-def _describe(stats: Stats) -> Iterator[str]:
+def describe_stats(stats: Stats) -> Iterator[str]:
     if stats.erle_db is None:
         yield labelled("Echo removed", "not measured: no stretch of echo alone")
     else:

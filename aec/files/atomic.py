@@ -3,6 +3,8 @@
 import os
 import secrets
 import shutil
+import zlib
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,12 +21,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     temporary = _create_temporary(path)
     try:
         yield temporary
-        target = Path(os.path.realpath(path))
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        temporary.replace(target)
+        put_in_place(temporary, path)
     except OSError as error:
         # The system's own errors name no file, or the temporary one.
         if error.strerror and error.filename in (None, str(temporary)):
@@ -32,6 +29,32 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def put_in_place(finished: Path, path: Path) -> None:
+    """Give a finished file the name `path`, through a link and with an old file's permissions."""
+    target = Path(os.path.realpath(path))
+    with finished.open("rb+") as file:
+        os.fsync(file.fileno())
+    if target.exists():
+        shutil.copymode(target, finished)
+    if finished.stat().st_dev == target.parent.stat().st_dev:
+        finished.replace(target)
+        return
+    with replacing(target) as temporary:  # a link leads to another disk
+        shutil.copyfile(finished, temporary)
+    finished.unlink()
+
+
+def discard_temporaries(paths: Iterable[Path]) -> None:
+    """Remove what a killed process left on its way to any of `paths`."""
+    prefixes = defaultdict(set)
+    for target in (Path(os.path.realpath(path)) for path in paths):
+        prefixes[target.parent].add(_temporary_prefix(target))
+    for folder, own in prefixes.items():
+        for temporary in folder.glob(".aec-*"):
+            if temporary.name.rpartition("-")[0] in own:
+                temporary.unlink(missing_ok=True)
 
 
 class Destinations:
@@ -80,6 +103,10 @@ def _identity(path: Path) -> tuple[int, int] | str:
     return status.st_dev, status.st_ino
 
 
+def _temporary_prefix(target: Path) -> str:
+    return f".aec-{zlib.crc32(os.fsencode(target.name)):08x}"
+
+
 def _create_temporary(path: Path) -> Path:
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
@@ -89,7 +116,7 @@ def _create_temporary(path: Path) -> Path:
         raise OSError(f"cannot write {path}: it is read-only; choose another name")
     if not target.parent.is_dir():
         raise OSError(f"cannot write {path}: there is no folder {target.parent}; create it first")
-    temporary = target.with_name(f".aec-{secrets.token_hex(6)}{path.suffix}")
+    temporary = target.with_name(f"{_temporary_prefix(target)}-{secrets.token_hex(6)}{path.suffix}")
     try:
         temporary.touch(exist_ok=False)
     except OSError as error:

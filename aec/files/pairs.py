@@ -1,88 +1,53 @@
-"""Which audio is the mic and which the far end: two files, one file, or a folder of pairs."""
+"""Finds the recordings in folders, by the names that people and their programs give them."""
 
+import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-from aec import limits
-from aec.files.reader import AudioFile, conversion_command
+from aec.files.raw import RAW_SUFFIXES
+from aec.files.reader import AudioFile
+from aec.files.selection import Selection
 
-_NAME = re.compile(r"(.*)_(mic|lpb|far)", re.IGNORECASE | re.DOTALL)
-# M4A and video are listed so that they get their advice and are not passed over in silence.
 _AUDIO_SUFFIX = re.compile(
-    r"\.(wave?|bwf|rf64|w64|flac|og[ga]|opus|mp[34]|aif[fc]?|caf|au|m4a|aac|mov|mkv|webm)",
+    r"\.(wave?|bwf|rf64|w64|flac|og[gav]|opus|spx|mp[234]|mpe?g|aif[fc]?|caf|au|snd|m4[abv]|aac"
+    r"|mov|mk[av]|web[am]|avi|wm[av]|amr|3g[pa2]|e?ac3|wv|flv|m2?ts)",
     re.IGNORECASE,
 )
+_MIC = r"near[-_ ]?end[-_ ]?mic(?:[-_ ]signal)?|microphones?|mics?"
+_FAR = r"far[-_ ]?end(?:[-_ ]speech)?|far|lpb|loopback|references?|refs?|system(?:[-_ ]audio)?"
+_ROLE = rf"(?:(?P<mic>{_MIC})|{_FAR})"
+_GAP = r"[-_ .()\[\]]"
 
 
-def open_pair(
-    mic: Path,
-    far: Path | None,
-    mic_channels: Sequence[int] | None = None,
-    far_channels: Sequence[int] | None = None,
-) -> tuple[AudioFile, AudioFile]:
-    """Open a recording and check it against the canceller's limits. Channels count from 1.
-
-    Without `far`, `mic` holds both. If it has two channels, they are mic and far unless picked
-    otherwise. Read the far end with `far.blocks(mic.sample_rate)` or `far.read(mic.sample_rate)`.
-    """
-    if far is None:
-        far = mic
-        mic_channels, far_channels = _split_channels(mic, mic_channels, far_channels)
-    mic_file, far_file = AudioFile(mic, mic_channels), AudioFile(far, far_channels)
-    if not limits.MIN_SAMPLE_RATE <= mic_file.sample_rate <= limits.MAX_SAMPLE_RATE:
-        raise ValueError(
-            f"{mic} is at {mic_file.sample_rate} Hz, but a mic must be at {limits.MIN_SAMPLE_RATE} "
-            f"to {limits.MAX_SAMPLE_RATE}; resample it: {conversion_command(mic, '-ar', '48000')}"
-        )
-    for name, file, limit in (
-        ("mic", mic_file, limits.MAX_MIC_CHANNELS),
-        ("far", far_file, limits.MAX_FAR_CHANNELS),
-    ):
-        if file.channels > limit:
-            raise ValueError(
-                f"{file.path} gives {file.channels} {name} channels and the limit is {limit}; "
-                f"pick some with --{name}-channel"
-            )
-    return mic_file, far_file
+def _pattern(text: str) -> re.Pattern[str]:
+    return re.compile(text, re.IGNORECASE | re.DOTALL)
 
 
-def _split_channels(
-    path: Path, mic: Sequence[int] | None, far: Sequence[int] | None
-) -> tuple[Sequence[int], Sequence[int]]:
-    count = AudioFile(path).channels
-    if count == 1:
-        raise ValueError(f"{path} has one channel; give the far-end file after it")
-    if not mic and not far:
-        if count > 2:
-            raise ValueError(
-                f"{path} has {count} channels; say which is which with --mic-channel and "
-                "--far-channel, or give the far-end file after it"
-            )
-        return [1], [2]
-    rest = [channel for channel in range(1, count + 1) if channel not in (mic or far or ())]
-    if not rest and not (mic and far):
-        raise ValueError(
-            f"every channel of {path} is picked for one signal; leave one for the other"
-        )
-    return mic or rest, far or rest
+_PLAIN = _pattern(r"(?P<name>.*)_(?:(?P<mic>mic)|lpb|far)(?P<rest>)")
+_LAST = _pattern(rf"(?:(?P<name>.*?)(?:{_GAP}+|(?<=\d)))?{_ROLE}[)\]]?(?P<rest>)")
+_ANYWHERE = _pattern(rf"(?:(?P<name>.*?){_GAP}+)??{_ROLE}(?:{_GAP}+|(?=\d)|$)(?P<rest>.*)")
 
 
 @dataclass(frozen=True)
 class Pair:
-    """A `*_mic` file in a folder, and every `*_lpb` or `*_far` file that could be its partner."""
+    """A mic, and every file that could be its far end. A file that holds both is its own partner.
+
+    `name` and `place`, a relative folder, say what its results are called and where they go.
+    """
 
     name: str
     mic: Path
     partners: tuple[Path, ...]
+    place: Path = Path()
 
     def far(self) -> Path:
         """The one partner. Among several, one with the mic's suffix wins."""
-        alike = [path for path in self.partners if path.suffix.lower() == self.mic.suffix.lower()]
-        match alike or self.partners:
+        match self.likeliest:
             case [partner]:
                 return partner
             case []:
@@ -91,18 +56,147 @@ class Pair:
                 names = " and ".join(path.name for path in several)
                 raise ValueError(f"both {names} could be its partner; keep one")
 
+    @property
+    def likeliest(self) -> Sequence[Path]:
+        alike = [path for path in self.partners if path.suffix.lower() == self.mic.suffix.lower()]
+        return alike or self.partners
+
+
+class Found(NamedTuple):
+    """`unused` holds every other audio file, and any folder that could not be read."""
+
+    pairs: list[Pair]
+    unused: list[Path]
+
+
+class _Reading(NamedTuple):
+    """What a file's path says of it."""
+
+    is_mic: bool
+    place: Path
+    name: str
+
 
 def find_pairs(folder: Path) -> list[Pair]:
-    """The pairs in `folder` and below it, in order of name. Hidden files are left out."""
-    mics, partners = [], defaultdict(list)
-    for path in sorted(folder.rglob("*")):
-        match = _NAME.fullmatch(path.stem)
-        hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
-        if not match or hidden or not _AUDIO_SUFFIX.fullmatch(path.suffix) or path.is_dir():
+    return find_recordings(folder).pairs
+
+
+def find_recordings(
+    folder: Path,
+    far_folder: Path | None = None,
+    holds_both: Callable[[Path], bool] = lambda path: False,
+    ignored: Callable[[Path], bool] = lambda path: False,
+) -> Found:
+    """The pairs in `folder` and below it, or with their far ends in `far_folder`, by name."""
+    files = [path for path in _audio_files(folder) if not ignored(path)]
+    readers: list[Callable[[Path], _Reading | None]]
+    if far_folder:
+        fars = {path for path in _audio_files(far_folder) if not ignored(path)}
+        mics = {p for p in files if p not in fars or folder.is_relative_to(far_folder)}
+        files = sorted(mics | fars)
+
+        def by_side(path: Path) -> _Reading:
+            place = path.parent.relative_to(folder if path in mics else far_folder)
+            return _Reading(path in mics, place, path.stem)
+
+        readers = [by_side, lambda path: _bare(by_side(path))]
+    else:
+        readers = [
+            lambda path: _by_name(path.relative_to(folder), _PLAIN),
+            lambda path: _by_name(path.relative_to(folder), _LAST),
+            lambda path: _by_folder(path.relative_to(folder)),
+            lambda path: _bare(_by_folder(path.relative_to(folder))),
+            lambda path: _by_name(path.relative_to(folder), _ANYWHERE),
+        ]
+    pairs: list[Pair] = []
+    left = [path for path in files if not path.is_dir()]
+    for reader in readers:  # the plainest reading of a name goes first
+        pairs += (new := list(_paired(left, reader)))
+        taken = {path for pair in new for path in (pair.mic, *pair.partners)}
+        left = [path for path in left if path not in taken]
+    if not far_folder:
+        pairs += _singles(left, folder, pairs, holds_both)
+    used = {path for pair in pairs for path in (pair.mic, *pair.likeliest)}
+    return Found(sorted(pairs, key=lambda pair: pair.mic), [p for p in files if p not in used])
+
+
+def open_pair(
+    mic: Path,
+    far: Path | None,
+    mic_channels: Sequence[int] | None = None,
+    far_channels: Sequence[int] | None = None,
+) -> tuple[AudioFile, AudioFile]:
+    return Selection(mic_channels, far_channels).open(mic, far)
+
+
+def _audio_files(folder: Path) -> list[Path]:
+    """Hidden files are left out. Links to folders are followed, each folder once."""
+    found, seen = [], set()
+    walk = os.walk(folder, onerror=lambda e: found.append(Path(e.filename)), followlinks=True)
+    for parent, folders, names in walk:
+        if (real := os.path.realpath(parent)) in seen:
+            folders.clear()
             continue
-        key = path.parent, unicodedata.normalize("NFC", match[1]).casefold()
-        if match[2].lower() == "mic":
-            mics.append((match[1], path, key))
-        else:
-            partners[key].append(path)
-    return [Pair(name, path, tuple(partners[key])) for name, path, key in mics]
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        for path in (Path(parent, name) for name in names if not name.startswith(".")):
+            if _AUDIO_SUFFIX.fullmatch(path.suffix) or path.suffix.lower() in RAW_SUFFIXES:
+                found.append(path)
+    return sorted(found)
+
+
+def _by_name(path: Path, pattern: re.Pattern[str]) -> _Reading | None:
+    if not (match := pattern.fullmatch(path.stem)):
+        return None
+    name = "_".join(filter(None, (match["name"], match["rest"])))
+    return _Reading(bool(match["mic"]), path.parent, name)
+
+
+def _by_folder(path: Path) -> _Reading | None:
+    """As in mic/a.wav: the nearest folder that is named for a role."""
+    parts = path.parent.parts
+    for index in reversed(range(len(parts))):
+        if match := _LAST.fullmatch(parts[index]):
+            place = Path(*parts[:index], match["name"] or "", *parts[index + 1 :])
+            return _Reading(bool(match["mic"]), place, path.stem)
+    return None
+
+
+def _bare(reading: _Reading | None) -> _Reading | None:
+    """Without the role that a name repeats, as in nearend_mic_signal/nearend_mic_fileid_0.wav."""
+    if reading is None:
+        return None
+    for pattern in (_LAST, _ANYWHERE):
+        own = _by_name(Path(f"{reading.name}.wav"), pattern)
+        if own and own.is_mic == reading.is_mic:
+            return reading._replace(name=own.name)
+    return reading
+
+
+def _paired(files: list[Path], reader: Callable[[Path], _Reading | None]) -> Iterator[Pair]:
+    mics, partners = [], defaultdict(list)
+    for path in files:
+        if reading := reader(path):
+            key = unicodedata.normalize("NFC", f"{reading.place}/{reading.name}").casefold()
+            if reading.is_mic:
+                mics.append((reading, path, key))
+            else:
+                partners[key].append(path)
+    for reading, path, key in mics:
+        if key in partners:
+            yield Pair(reading.name or path.stem, path, tuple(partners[key]), reading.place)
+
+
+def _singles(
+    files: list[Path], folder: Path, pairs: list[Pair], holds_both: Callable[[Path], bool]
+) -> Iterator[Pair]:
+    """Files that hold both signals, and mics whose partner is missing, which is a failure."""
+    # Beside mic.wav and system.wav, a stereo file is their mix.
+    meetings = {pair.mic.parent for pair in pairs if pair.name == pair.mic.stem}
+    for path in files:
+        relative = path.relative_to(folder)
+        has_role = _by_name(relative, _LAST) or _by_folder(relative)
+        if (plain := _by_name(relative, _PLAIN)) and plain.is_mic:
+            yield Pair(plain.name, path, (), plain.place)
+        elif not has_role and path.parent not in meetings and holds_both(path):
+            yield Pair(path.stem, path, (path,), relative.parent)

@@ -1,23 +1,30 @@
 """Audio files of any common format, read in constant memory as float32 (frames, channels)."""
 
+import math
 import os
 import re
 import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import soundfile
 
 from aec.files.mp3 import is_end_of_pipe, mp3_start, piped
-from aec.files.source import resampled
+from aec.files.raw import RAW_SUFFIXES, RawFormat, has_header
+from aec.files.source import Cursor, resampled
 from aec.files.wav import wav_layout
 from aec.limits import MAX_FILE_CHANNELS, MAX_FILE_RATE, MIN_FILE_RATE
+
+if TYPE_CHECKING:
+    from aec.files.container import Track
 
 _BLOCK_FRAMES = 1 << 14
 _UNKNOWN_FRAMES = 1 << 62  # libsndfile gives the largest integer where a header has no length
 _SHORTFALL_S = 0.1  # an MP3's stated length is only good to a few of its frames
 _INTEGER_SCALE_LEVEL = 32  # 30 dB over full scale is no overload, but unscaled int16
+_OGG_FIRST_PAGE, _OGG_HEAD_BYTES = b"OggS\0\2", 1 << 10
 _CUT_SHORT_IN_LOG = re.compile(
     r"(SSND|Data Size|riff) *: [1-9]\d* \(should be|lacks an end-of-stream"
 )
@@ -31,33 +38,45 @@ class AudioFile:
     Args:
         path: The file.
         channels: Those to keep, counted from 1 as on the command line. All by default.
+        track: Of a container, counted from 1. The first by default.
+        raw: How to read the file if it has no header.
 
     Attributes:
         path, sample_rate, channels: `channels` counts those that are kept.
+        tracks: How many audio tracks the file has.
         subtype: libsndfile's name for the sample format, such as "PCM_16".
         frames: The header's claim (None without one), and the true count after a full read.
         warnings: Damage found so far. Some shows only once the end has been read.
     """
 
-    def __init__(self, path: str | os.PathLike[str], channels: Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        channels: Sequence[int] | None = None,
+        track: int | None = None,
+        raw: RawFormat | None = None,
+    ) -> None:
         self.path = Path(path)
         self.warnings: list[str] = []
         _check_readable(self.path)
+        self._raw = _raw_format(self.path, raw)
         layout = wav_layout(self.path)
         if layout:
             self._check_limits(layout.sample_rate, layout.channels)
         self._layout = layout if layout and layout.needs_own_decoder else None
+        self._track: Track | None = None
         self.frames: int | None
         if self._layout:
             rate, count = self._layout.sample_rate, self._layout.channels
             self.subtype, self.frames = self._layout.subtype, self._layout.frames
         else:
-            with _open(self.path) as file:
-                rate, count, self.subtype = file.samplerate, file.channels, file.subtype
-                self.frames = file.frames if file.frames < _UNKNOWN_FRAMES else None
-                if _CUT_SHORT_IN_LOG.search(file.extra_info):
-                    self._warn_truncated()
+            rate, count = self._read_header(track or 1)
             self._check_limits(rate, count)
+        self.tracks: int = self._track.count if self._track else 1
+        if (track or 1) > self.tracks:
+            raise ValueError(
+                f"{self.path} has one audio track, so no track {track}; leave that out"
+            )
         if layout and layout.truncated:
             self._warn_truncated()
         self.sample_rate: int = rate
@@ -77,16 +96,37 @@ class AudioFile:
         """The whole of `blocks` as one array."""
         return np.concatenate(list(self.blocks(sample_rate)))
 
+    def warn(self, fault: str) -> None:
+        if (warning := f"{self.path} {fault}.") not in self.warnings:
+            self.warnings.append(warning)
+
+    def _read_header(self, track: int) -> tuple[int, int]:
+        """The rate and the channel count, by libsndfile or else by FFmpeg."""
+        complaint = ""
+        if not _has_several_ogg_streams(self.path):
+            try:
+                with _open(self.path, self._raw) as file:
+                    self.subtype = file.subtype
+                    self.frames = file.frames if file.frames < _UNKNOWN_FRAMES else None
+                    if _CUT_SHORT_IN_LOG.search(file.extra_info):
+                        self._warn_truncated()
+                    return file.samplerate, file.channels
+            except soundfile.LibsndfileError as error:
+                complaint = error.error_string.rstrip(".")
+        self._track = _open_track(self.path, track, complaint)
+        self.subtype, self.frames = self._track.subtype, self._track.frames
+        return self._track.sample_rate, self._track.channels
+
     def _checked_blocks(self) -> Iterator[np.ndarray]:
         count = 0
         for block in self._decode():
             block = np.ascontiguousarray(block[:, self._columns])
             if not np.isfinite(block).all():
-                self._warn("has samples that are NaN or infinite; they were taken as silence")
+                self.warn("has samples that are NaN or infinite; they were taken as silence")
                 block[~np.isfinite(block)] = 0
             if np.count_nonzero(np.abs(block) > _INTEGER_SCALE_LEVEL) > block.size / 10:
                 command = conversion_command(self.path, "-af", "volume=1/32768")
-                self._warn(f"holds integer-sized floats; `{command}` scales them to ±1")
+                self.warn(f"holds integer-sized floats; `{command}` scales them to ±1")
             count += len(block)
             yield block
         if count < (self.frames or 0) - _SHORTFALL_S * self.sample_rate:
@@ -97,7 +137,13 @@ class AudioFile:
         if self._layout:
             yield from self._layout.blocks(_BLOCK_FRAMES)
             return
-        with _open(self.path) as file:
+        if self._track:
+            # A codec's frames are short, and each block has its cost.
+            yield from Cursor(
+                self._track.blocks(self._warn_truncated), self._track.channels
+            ).blocks(math.inf)
+            return
+        with _open(self.path, self._raw) as file:
             while True:
                 block = np.full((_BLOCK_FRAMES, file.channels), np.nan, np.float32)
                 try:
@@ -122,11 +168,7 @@ class AudioFile:
         raise ValueError(f"the header of {self.path} claims {claim}; export the file again")
 
     def _warn_truncated(self) -> None:
-        self._warn("is cut short or damaged, and was read as far as it goes")
-
-    def _warn(self, fault: str) -> None:
-        if (warning := f"{self.path} {fault}.") not in self.warnings:
-            self.warnings.append(warning)
+        self.warn("is cut short or damaged, and was read as far as it goes")
 
 
 def native_name(path: Path) -> str | bytes:
@@ -148,22 +190,48 @@ class _ForwardOnly(soundfile.SoundFile):
         return False
 
 
-def _open(path: Path) -> soundfile.SoundFile:
+def _open(path: Path, raw: RawFormat | None) -> soundfile.SoundFile:
+    if raw:
+        return _ForwardOnly(native_name(path), **raw.for_soundfile())
+    if (start := mp3_start(path)) is not None:
+        return _ForwardOnly(piped(path, start))
+    if path.suffix.lower() == ".raw":  # soundfile would go by the name
+        return _ForwardOnly(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
+    return _ForwardOnly(native_name(path))
+
+
+def _open_track(path: Path, number: int, complaint: str) -> "Track":
+    from aec.files.container import Track, UnknownFormatError  # PyAV is slow to import
+
     try:
-        start = mp3_start(path)
-        return _ForwardOnly(native_name(path) if start is None else piped(path, start))
-    except soundfile.LibsndfileError as error:
+        return Track(path, number)
+    except UnknownFormatError:
         with path.open("rb") as file:
-            head = file.read(12)
-        if head[4:8] == b"ftyp" or head[:4] == b"\x1aE\xdf\xa3" or head[8:] == b"AVI ":
-            cause = "it is M4A or video"
-        elif head[:4] in (b"RIFF", b"RIFX", b"RF64", b"FORM", b"fLaC", b"OggS"):
-            cause = f"it is damaged or unusual ({error.error_string.rstrip('.')})"
+            head = file.read(8)
+        if head[4:] == b"ftyp":
+            cause = "it is damaged, or its recorder was stopped before it wrote the index"
+        elif has_header(path):
+            cause = f"it is damaged or unusual ({complaint}); export it again"
         else:
-            cause = "it is not WAV, FLAC, Ogg, MP3 or AIFF"
-        raise ValueError(
-            f"cannot read {path}: {cause}; convert it with: {conversion_command(path)}"
-        ) from None
+            cause = "it is not WAV or any other audio or video; for raw PCM, give --raw-rate"
+    except ValueError as error:
+        cause = str(error)
+    raise ValueError(f"cannot read {path}: {cause}")
+
+
+def _has_several_ogg_streams(path: Path) -> bool:
+    """libsndfile would read the first and pass over the rest."""
+    with path.open("rb") as file:
+        head = file.read(_OGG_HEAD_BYTES)
+    return head.startswith(_OGG_FIRST_PAGE) and head.count(_OGG_FIRST_PAGE) > 1
+
+
+def _raw_format(path: Path, raw: RawFormat | None) -> RawFormat | None:
+    if not (raw or path.suffix.lower() in RAW_SUFFIXES) or has_header(path):
+        return None
+    if raw is None:
+        raise ValueError(f"{path} is raw PCM, with no header; give its rate with --raw-rate")
+    return raw
 
 
 def _check_readable(path: Path) -> None:
@@ -176,5 +244,3 @@ def _check_readable(path: Path) -> None:
         raise PermissionError(f"no permission to read {path}; change that or use a copy")
     if path.stat().st_size == 0:
         raise ValueError(f"{path} is empty (0 bytes); record or copy it again")
-    if path.suffix.lower() == ".raw":
-        raise ValueError(f"{path} is raw PCM, with no header; make it a WAV or use `aec stream`")

@@ -1,9 +1,13 @@
 """Audio that can be read again from its start, and the means to read it in pieces of any size."""
 
+import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Protocol
 
 import numpy as np
+
+from aec.limits import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
 _BLOCK_FRAMES = 1 << 16
 _ABSURD = 1e5  # beyond even float audio at the scale of int16
@@ -35,14 +39,48 @@ class ArraySource:
         return resampled(blocks, self.channels, self.sample_rate, sample_rate)
 
 
+class WorkingRate:
+    """A mic at the nearest rate that the canceller takes. Most are there already."""
+
+    def __init__(self, mic: Source) -> None:
+        rate = mic.sample_rate
+        rate = round(rate / math.ceil(rate / MAX_SAMPLE_RATE))
+        self.sample_rate, self.channels = max(rate, MIN_SAMPLE_RATE), mic.channels
+        self.frames = mic.frames and round(mic.frames * self.sample_rate / mic.sample_rate)
+        self._mic = mic
+
+    def blocks(self, sample_rate: int | None = None) -> Iterator[np.ndarray]:
+        return self._mic.blocks(sample_rate or self.sample_rate)
+
+    def restored(self, blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        """The result of working on `blocks()`, at the mic's own rate and of its own length."""
+        if self.sample_rate == self._mic.sample_rate:
+            yield from blocks
+            return
+        own = resampled(blocks, self.channels, self.sample_rate, self._mic.sample_rate)
+        cursor = Cursor(own, self.channels)
+        # Resampling twice can gain or lose a few frames, so the mic itself is the measure.
+        yield from (cursor.read_padded(len(block)) for block in self._mic.blocks())
+        cursor.skip(_BLOCK_FRAMES)  # lets the work run to its end
+
+
 class Cursor:
     """Reads blocks in pieces of any length, `delay` frames late (early if it is negative)."""
 
     def __init__(self, blocks: Iterator[np.ndarray], channels: int, delay: int = 0) -> None:
-        self._blocks = blocks
-        self._rest = np.zeros((max(0, delay), channels), np.float32)
-        for skipped in range(0, -delay, _BLOCK_FRAMES):
-            self.read(min(_BLOCK_FRAMES, -delay - skipped))
+        self._blocks = itertools.chain(silence(delay, channels), blocks)
+        self._rest = np.zeros((0, channels), np.float32)
+        self.skip(-delay)
+
+    def blocks(self, frames: float) -> Iterator[np.ndarray]:
+        """Yield the next `frames` frames, which may be infinitely many, or fewer at the end."""
+        while frames > 0 and len(block := self.read(int(min(frames, _BLOCK_FRAMES)))):
+            frames -= len(block)
+            yield block
+
+    def skip(self, frames: int) -> None:
+        for _ in self.blocks(frames):
+            pass
 
     def read(self, frames: int) -> np.ndarray:
         """The next `frames` frames, or fewer at the end."""
@@ -59,13 +97,18 @@ class Cursor:
         return padded(self.read(frames), frames)
 
 
+def silence(frames: int, channels: int) -> Iterator[np.ndarray]:
+    for start in range(0, frames, _BLOCK_FRAMES):
+        yield np.zeros((min(_BLOCK_FRAMES, frames - start), channels), np.float32)
+
+
 def padded(piece: np.ndarray, frames: int) -> np.ndarray:
     """`piece`, filled up with silence to `frames`."""
     return piece if len(piece) == frames else np.pad(piece, [(0, frames - len(piece)), (0, 0)])
 
 
 def resampled(
-    blocks: Iterable[np.ndarray], channels: int, from_rate: int, to_rate: int | None
+    blocks: Iterable[np.ndarray], channels: int, from_rate: float, to_rate: float | None
 ) -> Iterator[np.ndarray]:
     """The same audio, aligned in time, at another rate; unchanged if `to_rate` is None."""
     if to_rate in (None, from_rate):

@@ -20,8 +20,20 @@ _CONTAINERS = {
     ".aiff": "AIFF",
     ".caf": "CAF",
     ".ogg": "OGG",
+    ".opus": "OPUS",
     ".mp3": "MP3",
+    ".m4a": "M4A",
+    ".raw": "RAW",
+    ".pcm": "RAW",
 }
+_CODECS = {"OPUS": "OPUS", "M4A": "AAC"}
+# Audio at another rate is resampled to the next of these, or to the last.
+_CODEC_RATES = {
+    "OPUS": (8_000, 12_000, 16_000, 24_000, 48_000),
+    "MP3": (8_000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000),
+    "M4A": (8_000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 96_000),
+}
+_MAX_AAC_CHANNELS = 6
 _INTEGER_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
 _SAMPLE_BYTES = {name: bits // 8 for name, bits in _INTEGER_BITS.items()}
 _SAMPLE_BYTES |= {"ULAW": 1, "ALAW": 1, "FLOAT": 4, "DOUBLE": 8}
@@ -42,10 +54,14 @@ def output_format(path: Path, subtype: str, samples: int = 0) -> tuple[str, str]
     container = _CONTAINERS.get(path.suffix.lower())
     if container is None:
         raise ValueError(f"cannot tell a format from {path}; end it in {', '.join(_CONTAINERS)}")
+    if container in _CODECS:
+        return container, _CODECS[container]
     # A compressed format is not kept: encoding again would add noise and change the length.
     wanted = subtype if subtype in _SAMPLE_BYTES else "PCM_16"
     choices = (wanted, _SUBSTITUTES.get(wanted, "PCM_16"), soundfile.default_subtype(container))
-    subtype = next(choice for choice in choices if soundfile.check_format(container, choice))
+    subtype = next(
+        choice for choice in choices if choice and soundfile.check_format(container, choice)
+    )
     if container in ("WAV", "AIFF") and samples * _SAMPLE_BYTES[subtype] > _MAX_32_BIT_BYTES:
         if container == "AIFF":
             raise ValueError(f"{path} would pass 4 GiB, the most AIFF holds; use .wav or .flac")
@@ -63,29 +79,60 @@ def writing_audio(
     could pass 4 GiB is made RF64. Overload saturates, except in float formats, which keep it.
     """
     container, subtype = output_format(path, subtype, frames * channels)
+    rates = _CODEC_RATES.get(container, (sample_rate,))
+    rate = next((rate for rate in rates if rate >= sample_rate), rates[-1])
     with replacing(path) as temporary:
-        try:
-            file = soundfile.SoundFile(
-                native_name(temporary), "w", sample_rate, channels, subtype, format=container
-            )
-        except soundfile.LibsndfileError:
-            _check_room(temporary, path)
-            raise ValueError(
-                f"cannot write {path}: {container} does not take {channels} channel(s) "
-                f"at {sample_rate} Hz; use .wav"
-            ) from None
+        if container == "M4A" and channels <= _MAX_AAC_CHANNELS:
+            from aec.files.container import writing_aac  # PyAV is slow to import
 
-        def write(audio: np.ndarray) -> None:
-            try:
+            encoder = writing_aac(temporary, rate, channels)
+        else:
+            encoder = _encoding(temporary, path, rate, channels, container, subtype)
+        with encoder as encode:
+            resampler = None
+            if rate != sample_rate:
+                import soxr
+
+                resampler = soxr.ResampleStream(sample_rate, rate, channels)
+
+            def write(audio: np.ndarray, *, last: bool = False) -> None:
+                if resampler:
+                    audio = np.nan_to_num(audio).reshape(-1, channels).astype(np.float32)
+                    audio = resampler.resample_chunk(audio, last)
                 for start in range(0, len(audio), _WRITE_FRAMES):
-                    file.write(_quantise(audio[start : start + _WRITE_FRAMES], subtype))
-            except (soundfile.LibsndfileError, AssertionError) as error:  # a short write asserts
-                _check_room(temporary, path)
-                raise OSError(f"cannot write {path}: {error}; choose another place") from error
+                    encode(quantised(audio[start : start + _WRITE_FRAMES], subtype))
 
-        with file:
             yield write
+            write(np.zeros((0, channels)), last=True)
         _check_room(temporary, path)
+
+
+@contextmanager
+def _encoding(
+    temporary: Path, path: Path, rate: int, channels: int, container: str, subtype: str
+) -> Iterator[Callable[[np.ndarray], None]]:
+    """By libsndfile, into `temporary`. Errors name `path`."""
+    kind = "OGG" if container == "OPUS" else container
+    try:
+        file = soundfile.SoundFile(
+            native_name(temporary), "w", rate, channels, subtype, format=kind
+        )
+    except (soundfile.LibsndfileError, ValueError):
+        _check_room(temporary, path)
+        raise ValueError(
+            f"cannot write {path}: {container} does not take {channels} channel(s) "
+            f"at {rate} Hz; use .wav"
+        ) from None
+
+    def encode(samples: np.ndarray) -> None:
+        try:
+            file.write(samples)
+        except (soundfile.LibsndfileError, AssertionError) as error:  # a short write asserts
+            _check_room(temporary, path)
+            raise OSError(f"cannot write {path}: {error}; choose another place") from error
+
+    with file:
+        yield encode
 
 
 def write_audio(path: Path, audio: np.ndarray, sample_rate: int, subtype: str = "PCM_16") -> None:
@@ -95,8 +142,8 @@ def write_audio(path: Path, audio: np.ndarray, sample_rate: int, subtype: str = 
         write(audio)
 
 
-def _quantise(audio: np.ndarray, subtype: str) -> np.ndarray:
-    """Round and saturate: libsndfile rounds down, and wraps mu-law and A-law."""
+def quantised(audio: np.ndarray, subtype: str) -> np.ndarray:
+    """Floats, or int32 at full scale. libsndfile would round down, and wrap mu-law and A-law."""
     audio = np.nan_to_num(audio, posinf=1, neginf=-1)
     if subtype in ("FLOAT", "DOUBLE"):
         return audio

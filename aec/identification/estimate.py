@@ -17,6 +17,7 @@ from aec.identification.fit import Fit, Snapshot, echo_of
 from aec.identification.locate import locate, without_drift
 from aec.recordings.offset import Alignment, find_alignment
 from aec.recordings.progress import Progress, unshown
+from aec.recordings.reference import Reference
 from aec.report.misalignment import misalignment_db
 
 _SEARCH_MS = 1000  # a longer delay is found as an offset between the recordings
@@ -127,8 +128,7 @@ def align(mic: Source, far: Source, progress: Progress = unshown) -> Alignment:
     """The offset between two recordings, once they are known to be long enough."""
     if mic.frames is not None and mic.frames < _SHORTEST_S * mic.sample_rate:
         raise _too_short(mic.frames)
-    total_s = mic.frames and mic.frames / mic.sample_rate
-    return find_alignment(mic, far, _SEARCH_MS, lambda s: progress("Finding the echo", s, total_s))
+    return find_alignment(mic, far, _SEARCH_MS, progress)
 
 
 def estimate(
@@ -139,8 +139,9 @@ def estimate(
     progress: Progress = unshown,
 ) -> EchoPath:
     """The path, from the excerpt in which the far end plays the most."""
+    reference = Reference(mic, far, alignment)
     for tail_ms in (method.tail_ms,) if method.tail_ms else DEFAULT_TAILS_MS:
-        path = _estimate_within(tail_ms, mic, far, alignment, method, progress)
+        path = _estimate_within(tail_ms, mic, reference, method, progress)
         if not path.cut_off:
             break
     return path
@@ -149,8 +150,7 @@ def estimate(
 def _estimate_within(
     tail_ms: float,
     mic: Source,
-    far: Source,
-    alignment: Alignment,
+    far: Reference,
     method: Method,
     progress: Progress,
 ) -> EchoPath:
@@ -158,12 +158,12 @@ def _estimate_within(
     early, tail = _EARLY_MS * rate // 1000, round(tail_ms * rate / 1000)
     most_lag = _SEARCH_MS * rate // 1000 + 4 * early
     # Lags in the excerpt count from `origin`, which leaves room for taps before lag 0.
-    origin = alignment.offset - 2 * early
+    origin = far.offset - 2 * early
     excerpt = read_excerpt(mic, far, origin, most_lag + tail + 1)
     if len(excerpt.mic) < _SHORTEST_S * rate:
         raise _too_short(len(excerpt.mic))
     used = excerpt.start_s, len(excerpt.mic) / rate
-    location = None if alignment.swapped else locate(excerpt, most_lag)
+    location = None if far.alignment.swapped else locate(excerpt, most_lag)
     if location is None:
         return EchoPath(_squeezed(np.zeros((1, far.channels), np.float32)), rate, *used)
 
@@ -189,7 +189,7 @@ def _estimate_within(
         decay_ms=decay.decay_ms(whole, rate) if fits else None,
         suggested_tail_ms=decay.suggested_tail_ms(whole, rate) if fits else None,
         erle_db=erle_db,
-        drift_ppm=location.drift_ppm,
+        drift_ppm=far.alignment.drift_ppm + location.drift_ppm,
         offset_ms=offset * 1000 / rate,
         fits=fits,
         cut_off=fits and decay.is_cut_off(whole),

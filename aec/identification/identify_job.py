@@ -11,9 +11,10 @@ import numpy as np
 
 from aec.faults import Fault
 from aec.files.atomic import check_destinations, replacing
-from aec.files.pairs import Pair, open_pair
+from aec.files.pairs import Pair
 from aec.files.reader import AudioFile
-from aec.files.source import Source
+from aec.files.selection import Selection
+from aec.files.source import Source, WorkingRate
 from aec.files.writer import output_format, write_audio
 from aec.identification.algorithms import DEFAULT_TAILS_MS
 from aec.identification.estimate import EchoPath, Method, NmsdCurve, align, estimate
@@ -75,16 +76,15 @@ class IdentifyEach:
     """What `aec identify` does with each pair of a folder."""
 
     method: Method
-    mic_channels: tuple[int, ...] | None = None
-    far_channels: tuple[int, ...] | None = None
-    figures = ("delay_ms", *_FIGURES, "erle_db", "drift_ppm")
+    selection: Selection
+    columns = ("delay_ms", *_FIGURES, "erle_db", "drift_ppm", "warnings", "error")
 
     def output_name(self, pair: Pair) -> str:
         return f"{pair.name}_path.wav"
 
-    def run(self, mic: Path, far: Path, output: Path, progress: Progress) -> dict[str, Any]:
+    def run(self, mic: Path, far: Path | None, output: Path, progress: Progress) -> dict[str, Any]:
         (files := Files(output)).check(mic, far)
-        sources = open_pair(mic, far, self.mic_channels, self.far_channels)
+        sources = self.selection.open(mic, far)
         return identify_recording(*sources, files, self.method, progress).as_dict()
 
 
@@ -92,13 +92,14 @@ def identify_recording(
     mic: Source, far: Source, files: Files, method: Method, progress: Progress
 ) -> IdentifyResult:
     """Estimate the path and write `files`, which have been checked."""
-    true_path = files.read_true_path(mic.sample_rate, far.channels)
-    alignment = align(mic, far, progress)
-    path = estimate(mic, far, alignment, method, progress)
+    working = WorkingRate(mic)
+    true_path = files.read_true_path(working.sample_rate, far.channels)
+    alignment = align(working, far, progress)
+    path = estimate(working, far, alignment, method, progress)
     stats = _diagnose(mic, far, alignment, path, method, progress)
     curve = None
     if true_path is not None:
-        if alignment.offset or path.offset_ms:
+        if alignment.offset_s or path.offset_ms:
             true_path = lined_up(true_path, path.taps)
         curve = path.nmsd_curve(true_path)
     write_audio(files.output, path.taps, path.sample_rate, "FLOAT")
@@ -121,9 +122,9 @@ def _diagnose(
 ) -> Stats:
     """The canceller listens up to the excerpt's end, and says what is wrong with the input."""
     run = Run(mic, far, {"suppress": False, "tail_ms": method.tail_ms or max(DEFAULT_TAILS_MS)})
-    run.alignment = alignment
+    run.align(alignment)
     end_s = math.ceil(path.start_s + path.duration_s)
-    for second, _ in enumerate(itertools.islice(run.pieces(), end_s)):
+    for second, _ in enumerate(itertools.islice(run.output(), end_s)):
         progress("Checking the recording", second, end_s)
     found = {
         Fault.NO_PATH: path.delay_ms is None,
@@ -143,7 +144,9 @@ def _diagnose(
         delay_ms=path.delay_ms,
         drift_ppm=path.drift_ppm,
         converged=path.fits,
-        warnings=tuple(dict.fromkeys([*damage, *(fault.text for fault in faults)])),
+        warnings=tuple(
+            dict.fromkeys([*damage, *run.corrections, *(fault.text for fault in faults)])
+        ),
     )
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter1d
 
 from aec.identification.estimate import EchoPath, NmsdCurve
-from aec.report.plot import save_figure
+from aec.report.figures import save_figure
 
 _ENVELOPE_MS = 4
 _ENVELOPE_RANGE_DB = 90

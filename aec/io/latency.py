@@ -22,34 +22,41 @@ class LatencyCompensator:
 
     def __init__(self, canceller: "EchoCanceller", mic_channels: int, dtype: type = np.float32):
         self._canceller = canceller
-        self._lead_in = canceller.latency
         self._step = canceller.frame_samples if canceller.low_latency else 1
         self._waiting = 0  # the last samples held, which do not fill a step yet
-        self._mic: np.ndarray = np.zeros((0, mic_channels), dtype)
-        self._far: np.ndarray = np.zeros((0, canceller.far_channels), dtype)
+        # The first output belongs to no input.
+        self._mic: np.ndarray = np.zeros((canceller.latency, mic_channels), dtype)
+        self._far: np.ndarray = np.zeros((canceller.latency, canceller.far_channels), dtype)
+        self._wanted: np.ndarray = np.zeros(canceller.latency, bool)
 
     def process(self, mic: np.ndarray, far: np.ndarray) -> Signals:
         """Clean a chunk of any length, and return all that is finished."""
-        self._mic, self._far = np.concatenate([self._mic, mic]), np.concatenate([self._far, far])
-        start = len(self._mic) - len(mic) - self._waiting
-        self._waiting = (self._waiting + len(mic)) % self._step
-        ready = slice(start, len(self._mic) - self._waiting)
-        return self._release(self._canceller.process(self._mic[ready], self._far[ready]))
+        return self._run(mic, far, wanted=True)
+
+    def process_unheard(self, mic: np.ndarray, far: np.ndarray) -> Signals:
+        """Put in a chunk that is no part of the recording, and adds nothing to the output."""
+        return self._run(mic, far, wanted=False)
 
     def flush(self) -> Signals:
         """End the stream: silence pushes out what the canceller still holds."""
-        held, count = len(self._mic), self._canceller.latency + self._step - 1
+        count = self._canceller.latency + self._step - 1
         mic, far = (np.zeros((count, x.shape[1]), x.dtype) for x in (self._mic, self._far))
-        return Signals(*(signal[:held] for signal in self.process(mic, far)))
+        return self.process_unheard(mic, far)
 
-    def _release(self, out: np.ndarray) -> Signals:
-        out, self._lead_in = out[self._lead_in :], max(0, self._lead_in - len(out))
-        mic, self._mic = self._mic[: len(out)], self._mic[len(out) :]
-        far, self._far = self._far[: len(out)], self._far[len(out) :]
-        return Signals(mic, far, out)
+    def _run(self, mic: np.ndarray, far: np.ndarray, *, wanted: bool) -> Signals:
+        start = len(self._mic) - self._waiting
+        self._waiting = (self._waiting + len(mic)) % self._step
+        kept = np.concatenate([self._wanted, np.full(len(mic), wanted)])
+        mic, far = np.concatenate([self._mic, mic]), np.concatenate([self._far, far])
+        ready = slice(start, len(mic) - self._waiting)
+        out = self._canceller.process(mic[ready], far[ready])
+        count = len(out)
+        self._mic, self._far, self._wanted = mic[count:], far[count:], kept[count:]
+        done = Signals(mic[:count], far[:count], out)
+        return done if kept[:count].all() else Signals(*(x[kept[:count]] for x in done))
 
 
-def row_samples(index: int, sample_rate: int, rows_per_s: int) -> int:
+def _row_samples(index: int, sample_rate: int, rows_per_s: int) -> int:
     """The length of a row. Where the rate does not divide, rows differ and yet keep time."""
     return (index + 1) * sample_rate // rows_per_s - index * sample_rate // rows_per_s
 
@@ -61,7 +68,7 @@ def in_rows(stretches: Iterable[Signals], sample_rate: int, rows_per_s: int) -> 
         if rest is not None and len(rest.out):
             stretch = Signals(*map(np.concatenate, zip(rest, stretch, strict=True)))
         rest = stretch
-        while len(rest.out) >= (count := row_samples(index, sample_rate, rows_per_s)):
+        while len(rest.out) >= (count := _row_samples(index, sample_rate, rows_per_s)):
             yield Signals(*(signal[:count] for signal in rest))
             rest, index = Signals(*(signal[count:] for signal in rest)), index + 1
     if rest is not None and len(rest.out):

@@ -4,15 +4,21 @@ from typing import BinaryIO
 
 import numpy as np
 
-from aec.canceller import EchoCanceller
+from aec.canceller import EchoCanceller, faults_of
 from aec.io.latency import LatencyCompensator, Signals
+from aec.report.fault_log import FaultLog
 
 _MAX_READ_BYTES = 1 << 16
 _FILE_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"FORM", b"fLaC", b"OggS")
 
 
 def cancel_pcm(
-    canceller: EchoCanceller, source: BinaryIO, sink: BinaryIO, sample_type: str, mic_channels: int
+    canceller: EchoCanceller,
+    source: BinaryIO,
+    sink: BinaryIO,
+    sample_type: str,
+    mic_channels: int,
+    fault_log: FaultLog | None = None,
 ) -> int:
     """Clean frames of (mic..., far...) as they arrive. Returns the count of left-over bytes."""
     wire = np.dtype(sample_type)
@@ -20,10 +26,15 @@ def cancel_pcm(
     frame_bytes = channels * wire.itemsize
     native = wire.newbyteorder("=")
     compensator = LatencyCompensator(canceller, mic_channels, native.type)
+    written = 0
 
     def write(signals: Signals) -> None:
+        nonlocal written
         sink.write(signals.out.astype(wire, copy=False).tobytes())
         sink.flush()
+        before, written = written, written + len(signals.out)
+        if fault_log and written // canceller.sample_rate > before // canceller.sample_rate:
+            fault_log.add(faults_of(canceller))
 
     data = source.read(len(_FILE_SIGNATURES[0]))
     if data in _FILE_SIGNATURES:

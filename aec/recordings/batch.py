@@ -1,134 +1,192 @@
-"""Run a job on every pair in a folder, on all cores, and keep a table of the results."""
+"""Runs a job on every pair in a folder, and keeps a table of the results."""
 
 import csv
 import json
 import os
-import threading
-from collections.abc import Callable
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
-from aec.files.atomic import Destinations, check_destinations, make_folder, replacing
-from aec.files.pairs import Pair, find_pairs
+from aec.files.atomic import (
+    Destinations,
+    check_destinations,
+    discard_temporaries,
+    make_folder,
+    replacing,
+)
+from aec.files.pairs import Pair, find_recordings
+from aec.files.selection import Selection
 from aec.recordings.progress import Progress
+from aec.recordings.workers import Task, Workers
 from aec.report.log import csv_cell
 
 Entry = dict[str, Any]
 
 _ENCODING: dict[str, Any] = {"encoding": "utf-8", "errors": "backslashreplace", "newline": ""}
+_RESULT_ENDINGS = ("_clean", "_path")
+_NAMED_IN_AN_ERROR = 20
 
 
 class PairJob(Protocol):
-    """What is done with each pair. `figures` names the results that become columns."""
+    """What is done with each pair. It must pickle, to reach a cluster."""
 
     @property
-    def figures(self) -> tuple[str, ...]: ...
+    def selection(self) -> Selection: ...
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The results that go into the table, in order, with "warnings" and "error"."""
 
     def output_name(self, pair: Pair) -> str: ...
 
-    def run(self, mic: Path, far: Path, output: Path, progress: Progress) -> Entry: ...
+    def run(self, mic: Path, far: Path | None, output: Path, progress: Progress) -> Entry: ...
 
 
 class Batch:
-    """The pairs under `folder`, with their results in the same layout under `destination`."""
+    """The pairs under `folder`, with their results in the same layout under `destination`.
 
-    def __init__(self, folder: Path, destination: Path, job: PairJob, *, skip_done: bool) -> None:
-        self.pairs = find_pairs(folder)
+    Attributes:
+        unused: The audio files that belong to no pair.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        far_folder: Path | None,
+        destination: Path,
+        job: PairJob,
+        *,
+        skip_done: bool,
+    ) -> None:
+        if far_folder and not far_folder.is_dir():
+            raise ValueError(f"{folder} is a folder and {far_folder} is not; give two of a kind")
+        far_folder = None if far_folder and far_folder.samefile(folder) else far_folder
+        self._folder, self._far_folder = folder, far_folder or folder
+        self._destination, self._job, self._skip_done = destination, job, skip_done
+        self.pairs, self.unused = find_recordings(
+            folder, far_folder, self._holds_both, self._is_result
+        )
         if not self.pairs:
+            names = ", ".join(map(str, self.unused[:_NAMED_IN_AN_ERROR]))
+            more = len(self.unused) - _NAMED_IN_AN_ERROR
             raise ValueError(
-                f"{folder} holds no pairs; name them like call_mic.wav and call_far.wav (or _lpb)"
+                f"{folder} holds no pairs; name them like call_mic.wav and call_far.wav"
+                + (f". Not used: {names}" if names else "")
+                + (f" and {more} more" if more > 0 else "")
             )
         self.table = destination / "summary.csv"
-        self._folder, self._destination = folder, destination
-        self._job, self._skip_done = job, skip_done
-        self._stopping = threading.Event()
+        self.unused_table = destination / "summary-unused.csv"
         inputs = [path for pair in self.pairs for path in (pair.mic, *pair.partners)]
-        self._destinations = Destinations(inputs)
+        self._destinations = Destinations([*inputs, *self.unused])
         self._destinations.claim(self.table)
+        self._destinations.claim(self.unused_table)
         make_folder(destination)
-        check_destinations([self.table])
+        check_destinations([self.table, self.unused_table])
 
-    def run(self, on_entry: Callable[[Entry], None]) -> list[Entry]:
+    def run(self, workers: Workers, on_entry: Callable[[Entry], None]) -> list[Entry]:
         """Process the pairs and write the table, also of the part done if interrupted."""
+        self.unused_table.unlink(missing_ok=True)
+        if self.unused:
+            _write_csv(self.unused_table, ["file"], ([str(path)] for path in self.unused))
         earlier = self._read_table() if self._skip_done else {}
         entries: dict[Pair, Entry] = {}
-        # Threads suffice: the kernels and the codecs release the GIL.
-        pool = ThreadPoolExecutor(_cores())
+        tasks: dict[Pair, Task] = {}
+
+        def record(pair: Pair, status: str, outcome: Entry | BaseException) -> None:
+            entry = {"mic": str(pair.mic.relative_to(self._folder)), "status": status}
+            if isinstance(outcome, BaseException):
+                entry |= {"status": "failed", "error": str(outcome) or repr(outcome)}
+            else:
+                entry["far"] = str(pair.far().relative_to(self._far_folder))
+                entry["output"] = str(self._output_for(pair).relative_to(self._destination))
+                entry |= outcome
+            on_entry(entries.setdefault(pair, entry))
+
         try:
-            tasks = {}
             for pair in self.pairs:
-                output = self._output_for(pair)
                 try:
-                    self._destinations.claim(output)
-                except ValueError as error:
-                    entries[pair] = self._entry(pair, "failed", error=str(error))
-                    on_entry(entries[pair])
+                    task = self._task_for(pair)
+                except (ValueError, OSError) as error:  # the rest go on
+                    record(pair, "failed", error)
+                    continue
+                if task:
+                    tasks[pair] = task
                 else:
-                    tasks[pool.submit(self._process, pair, output, earlier)] = pair
-            for task in as_completed(tasks):
-                entries[tasks[task]] = task.result()
-                on_entry(task.result())
+                    name = csv_cell(str(pair.mic.relative_to(self._folder)))
+                    record(pair, "skipped", earlier.get(name, {}))
+            running = list(tasks)
+            with closing(workers.run(list(tasks.values()))) as outcomes:
+                for index, outcome in outcomes:
+                    record(running[index], "done", outcome)
+            discard_temporaries(map(self._output_for, running))  # of workers that were killed
         finally:
-            self._stopping.set()
-            pool.shutdown(cancel_futures=True)
-            ordered = [entries[pair] for pair in self.pairs if pair in entries]
-            if ordered:
+            if ordered := [entries[pair] for pair in self.pairs if pair in entries]:
                 self._write_table(ordered)
         return ordered
 
-    def _process(self, pair: Pair, output: Path, earlier: dict[str, Entry]) -> Entry:
+    def _task_for(self, pair: Pair) -> Task | None:
+        """None if the pair is done already."""
+        far, output = pair.far(), self._output_for(pair)
+        self._destinations.claim(output)
+        if self._skip_done and _is_newer(output, pair.mic, far):
+            return None
+        # A worker has another working folder.
+        own_far = None if far == pair.mic else far.absolute()
+        return partial(_process, self._job, pair.mic.absolute(), own_far, output.absolute())
+
+    def _holds_both(self, path: Path) -> bool:
         try:
-            far = pair.far()
-            names = {
-                "far": str(far.relative_to(self._folder)),
-                "output": str(output.relative_to(self._destination)),
-            }
-            if self._skip_done and _is_newer(output, pair.mic, far):
-                entry = self._entry(pair, "skipped", **names)
-                return entry | earlier.get(csv_cell(entry["mic"]), {})
-            make_folder(output.parent)
-            result = self._job.run(pair.mic, far, output, self._stop_if_asked)
-        except Exception as error:  # whatever is wrong with one pair, the rest go on
-            return self._entry(pair, "failed", error=str(error) or repr(error))
-        return self._entry(pair, "done", **names, **result)
+            self._job.selection.open(path, None)
+        except (ValueError, OSError):
+            return False
+        return True
 
-    def _stop_if_asked(self, label: str, done: float, total: float | None) -> None:
-        if self._stopping.is_set():
-            raise CancelledError
-
-    def _entry(self, pair: Pair, status: str, **values: Any) -> Entry:
-        return {"mic": str(pair.mic.relative_to(self._folder)), "status": status, **values}
+    def _is_result(self, path: Path) -> bool:
+        """An earlier run's, where the destination lies among the inputs."""
+        inside = Path(os.path.realpath(path.parent)).is_relative_to(self._destination.resolve())
+        return inside and path.stem.endswith(_RESULT_ENDINGS)
 
     def _output_for(self, pair: Pair) -> Path:
-        name = self._job.output_name(pair)
-        return self._destination / pair.mic.relative_to(self._folder).with_name(name)
+        return self._destination / pair.place / self._job.output_name(pair)
 
     def _read_table(self) -> dict[str, Entry]:
-        """The last run's figures by mic, so that skipping a pair does not lose them."""
+        """The last run's results by mic, so that skipping a pair does not lose them."""
+
+        def results(row: dict[str, str]) -> Entry:
+            names = set(self._job.columns).intersection(row) - {"warnings", "error"}
+            figures = {name: json.loads(row[name] or "null") for name in names}
+            return figures | {"warnings": [row["warnings"]] if row["warnings"] else []}
+
         try:
             with self.table.open(**_ENCODING) as file:
-                return {
-                    row["mic"]: {n: json.loads(row[n] or "null") for n in self._job.figures}
-                    | {"warnings": [row["warnings"]] if row["warnings"] else []}
-                    for row in csv.DictReader(file)
-                }
+                return {row["mic"]: results(row) for row in csv.DictReader(file)}
         except (OSError, KeyError, ValueError, csv.Error):
             return {}
 
     def _write_table(self, entries: list[Entry]) -> None:
-        columns = ("mic", "far", "output", "status", *self._job.figures, "warnings", "error")
-        with replacing(self.table) as temporary, temporary.open("w", **_ENCODING) as file:
-            table = csv.writer(file)
-            table.writerow(columns)
-            for entry in entries:
-                cells = entry | {"warnings": " ".join(entry.get("warnings", ()))}
-                table.writerow(csv_cell(cells.get(name)) for name in columns)
+        def cell(entry: Entry, name: str) -> Any:
+            if name == "warnings":
+                return " ".join(entry.get(name, ()))
+            return json.dumps(entry[name]) if isinstance(entry.get(name), list) else entry.get(name)
+
+        columns = ["mic", "far", "output", "status", *self._job.columns]
+        _write_csv(self.table, columns, ([cell(e, name) for name in columns] for e in entries))
+
+
+def _process(job: PairJob, mic: Path, far: Path | None, output: Path, progress: Progress) -> Entry:
+    if mic.exists():  # a worker without the shared storage makes no folders of its own
+        make_folder(output.parent)
+    return job.run(mic, far, output, progress)
+
+
+def _write_csv(path: Path, columns: list[str], rows: Iterable[list[Any]]) -> None:
+    with replacing(path) as temporary, temporary.open("w", **_ENCODING) as file:
+        table = csv.writer(file)
+        table.writerow(columns)
+        table.writerows(map(csv_cell, row) for row in rows)
 
 
 def _is_newer(output: Path, *inputs: Path) -> bool:
     return output.is_file() and all(output.stat().st_mtime >= p.stat().st_mtime for p in inputs)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,177 +1,123 @@
-"""Line up two recordings that were started separately.
-
-The far end is looked for in each stretch of the mic by how its spectrum changes from moment to
-moment. Unlike the waveform, that survives clock drift and a distorting loudspeaker.
-"""
+"""Lines up two recordings that were started, paused and clocked separately."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
 
-from aec.files.source import Cursor, Source, resampled, without_faults
-from aec.limits import MAX_DELAY_MS, MAX_OFFSET_S
-from aec.stages.alignment.correlation import WINDOW as _PATH_WINDOW
-from aec.stages.alignment.correlation import path_energy, spectra
-from aec.stages.detectors.swap import looks_swapped
+from aec.files.source import Source
+from aec.recordings.bleed import find_bleed
+from aec.recordings.clocks import find_drift_ppm, find_rate_error
+from aec.recordings.matching import SAME_LAG_S, Match, find_matches
+from aec.recordings.narrowband import HOPS_PER_S, Narrowband
+from aec.recordings.pieces import (
+    Piece,
+    find_pieces,
+    sharpened,
+    sound_swapped,
+    with_short_sounds,
+    without_returned_voice,
+)
+from aec.recordings.progress import Progress, unshown
 
-_RATE = 8_000
-_HOP = 80
-_WINDOW = np.hanning(256).astype(np.float32)
-_BINS = slice(6, 110, 2)  # 190 to 3400 Hz, which every device passes; neighbours add little
-_CHANGE_HOPS = 3
-_PIECE_HOPS = 200
-_STRETCH = 20 * _RATE  # drift moves the echo by a hop at most in this time
-_REACH = (MAX_OFFSET_S * 1000 + MAX_DELAY_MS) * _RATE // 1000
-_FLOOR = 1e-4  # of a bin's mean power: changes below it are noise
-# Unrelated speech scores up to about 5 at its best lag, and an echo in double talk 14 or more.
-_MATCH_SCORE = 8.0
-# A far end that repeats itself matches at several lags. The whole file decides among them.
-_RIVAL_SHARE = 0.7
-_MAX_RIVALS = 3
-_PEAK_HOPS = 10
 _LEAD_S = 0.04  # the echo is placed this far behind the far end, so that none of it comes early
+_DOUBTFUL_SHARE = 0.25  # with less of the sound matched, a wrong sample rate is suspected
+_SMALL_SLIP_S = 0.005  # drift that adds up to less is left to the canceller
 
 
 @dataclass(frozen=True)
 class Alignment:
-    """How the far end relates to the mic.
+    """How the far end relates to the mic. The default leaves it as it is.
 
     Attributes:
-        offset: Frames at the mic's rate by which to delay the far end; negative to advance it.
-            It is 0 if the canceller can reach the echo as it is, or if none was found.
+        pieces: Where its parts belong, once it is stretched. An echo that the canceller can reach
+            as it is gets one piece and no offset.
         echo_start_s: About where in the mic the echo is first heard. None if none was found.
         swapped: The far end is an echo of the mic. No offset is given to cover that up.
+        rate_error: The far end's stated sample rate over its true one, if the mic's is right.
+        drift_ppm: The clock drift that is taken out; positive if the mic's clock is the faster.
+        bleed_threshold_db: Set if the far end is a second microphone that hears the first's talker.
     """
 
-    offset: int = 0
+    pieces: tuple[Piece, ...] = (Piece(0.0),)
     echo_start_s: float | None = None
     swapped: bool = False
+    rate_error: float = 1.0
+    drift_ppm: float = 0.0
+    bleed_threshold_db: float | None = None
 
+    @property
+    def offset_s(self) -> float:
+        """By how much the far end's start is delayed; negative if it is advanced."""
+        return self.pieces[0].offset_s
 
-@dataclass(frozen=True)
-class _Match:
-    stretch: int
-    time_s: float
-    lag_s: float
-    score: float
-    swapped: bool
+    @property
+    def stretch(self) -> float:
+        return self.rate_error * (1 + 1e-6 * self.drift_ppm)
 
 
 def find_alignment(
-    mic: Source,
-    far: Source,
-    max_delay_ms: float,
-    progress: Callable[[float], None] = lambda seconds: None,
+    mic: Source, far: Source, max_delay_ms: float, progress: Progress = unshown
 ) -> Alignment:
-    """Search the whole recording, in constant memory, for an offset of up to MAX_OFFSET_S."""
+    """Search the whole recording, in linear time and constant memory."""
     max_delay_s = max_delay_ms / 1000
-    matches = list(_matches(mic, far, max_delay_s, progress))
-    if not matches:
-        return Alignment()
-    lags_s = np.array([match.lag_s for match in matches])
-    stretches = np.array([match.stretch for match in matches])
-    scores = np.array([match.score for match in matches])
+    with ExitStack() as stack:
 
-    def reached(offset_s: float) -> np.ndarray:
-        return (lags_s >= offset_s) & (lags_s <= offset_s + max_delay_s)
-
-    def merit(offset_s: float) -> tuple[int, bool, float]:
-        """Drift and dropouts move the lag, so what counts most is how much stays within reach."""
-        within = reached(offset_s)
-        return len(np.unique(stretches[within])), offset_s == 0, scores[within].sum()
-
-    offset_s = max([0.0, *lags_s - min(_LEAD_S, max_delay_s / 2)], key=merit)
-    chosen = list(itertools.compress(matches, reached(offset_s)))
-    if offset_s and np.mean([match.swapped for match in chosen]) > 0.5:
-        return Alignment(swapped=True)
-    return Alignment(round(offset_s * mic.sample_rate), min(match.time_s for match in chosen))
-
-
-def _matches(
-    mic: Source, far: Source, max_delay_s: float, progress: Callable[[float], None]
-) -> Iterator[_Match]:
-    mic_cursor, far_cursor = _narrowband(mic, 0), _narrowband(far, _REACH)
-    around = far_cursor.read_padded(2 * _REACH + _STRETCH)[:, 0]
-    lags_s = np.arange(_REACH, -_REACH - 1, -_HOP) / _RATE
-    expected_s = max_delay_s / 2
-    for index in itertools.count():
-        stretch = mic_cursor.read(_STRETCH)[:, 0]
-        if len(stretch) < len(_PATH_WINDOW):
-            return
-        start_s = index * _STRETCH / _RATE
-        scores, onset_s = _scores(stretch, around)
-        expected = np.abs(lags_s - expected_s) < max_delay_s / 2 + 2 * _HOP / _RATE
-        for rank, hop in enumerate(_peaks(scores, expected)):
-            played = around[hop * _HOP :][: len(stretch)]
-            energy, peak = path_energy(stretch, played)
-            late_s, swapped = (peak - len(energy) // 2) / _RATE, looks_swapped(stretch, played)
-            lag_s = round(float(lags_s[hop]) + late_s, 6)
-            yield _Match(index, start_s + onset_s(hop), lag_s, scores[hop], swapped)
-            if rank == 0:
-                expected_s = lag_s
-        progress(start_s + len(stretch) / _RATE)
-        around = np.concatenate([around[_STRETCH:], far_cursor.read_padded(_STRETCH)[:, 0]])
-
-
-def _peaks(scores: np.ndarray, expected: np.ndarray) -> Iterator[int]:
-    """The lags that match about as well as the best one, those that were `expected` first."""
-    good = scores > max(_MATCH_SCORE, _RIVAL_SHARE * scores.max())
-    ranks = np.where(good, scores + expected * scores.max(), 0)
-    for _ in range(_MAX_RIVALS):
-        if not ranks[hop := int(ranks.argmax())]:
-            return
-        yield hop
-        ranks[max(0, hop - _PEAK_HOPS) : hop + _PEAK_HOPS] = 0
-
-
-def _narrowband(source: Source, delay: int) -> Cursor:
-    # Unequal weights, so that channels in opposite phase do not vanish.
-    weights = np.linspace(1, 0.5, source.channels, dtype=np.float32)[:, None]
-    mono = (without_faults(block).dot(weights) for block in source.blocks())
-    return Cursor(resampled(mono, 1, source.sample_rate, _RATE), 1, delay)
-
-
-def _powers(signal: np.ndarray) -> np.ndarray:
-    """(frame, bin). A piece at a time, as most of what is around a short file is silence."""
-    count = (len(signal) - len(_WINDOW)) // _HOP + 1
-    power = np.zeros((count, len(range(len(_WINDOW))[_BINS])), np.float32)
-    for first in range(0, count, _PIECE_HOPS):
-        piece = signal[first * _HOP :][: (_PIECE_HOPS - 1) * _HOP + len(_WINDOW)]
-        if piece.any():
-            power[first : first + _PIECE_HOPS] = (
-                np.abs(spectra(piece, _WINDOW, _HOP)[:, _BINS]) ** 2
+        def read(source: Source, label: str, stretch: float = 1.0) -> Narrowband:
+            total_s = source.frames and stretch * source.frames / source.sample_rate
+            return stack.enter_context(
+                Narrowband(source, stretch, lambda done_s: progress(label, done_s, total_s))
             )
-    return power
+
+        def show(done_s: float) -> None:
+            progress("Finding the echo", done_s, heard.duration_s)
+
+        heard, played = read(mic, "Reading the mic"), read(far, "Reading the far end")
+        matches, rate_error = find_matches(heard, played, max_delay_s, show), 1.0
+        matched_s = sum(match.duration_s for match in matches)
+        if matched_s < _DOUBTFUL_SHARE * min(heard.duration_s, played.duration_s):
+            rate_error = find_rate_error(heard, played, far.sample_rate / mic.sample_rate)
+        if rate_error != 1:
+            played.close()
+            played = read(far, "Correcting the rate", rate_error)
+            matches = find_matches(heard, played, max_delay_s, show)
+        if not matches:
+            return Alignment()
+        if drift_ppm := _drift_to_correct_ppm(heard, played, matches):
+            played.close()
+            played = read(far, "Correcting the drift", rate_error * (1 + 1e-6 * drift_ppm))
+            matches = [_without_drift(match, drift_ppm) for match in matches]
+
+        lead_s = min(_LEAD_S, max_delay_s / 2)
+        if bleed := find_bleed(heard, played, matches):
+            # A longer lead would let the canceller predict the host from their own bleed.
+            matches, lead_s = bleed.guest_turns, min(lead_s, bleed.round_trip_s / 2)
+        matches = [sharpened(heard, played, match) for match in matches]
+        matches = with_short_sounds(heard, played, without_returned_voice(heard, played, matches))
+        pieces = find_pieces(heard, played, matches, max_delay_s, lead_s)
+        if pieces[0].offset_s and not bleed and sound_swapped(heard, played, matches):
+            return Alignment(swapped=True)
+        start_s = _onset_s(heard, played, matches[0])
+    threshold_db = bleed.threshold_db if bleed else None
+    return Alignment(pieces, start_s, False, rate_error, drift_ppm, threshold_db)
 
 
-def _changes(signal: np.ndarray) -> np.ndarray:
-    """(bin, frame): how each bin's level changes, less what all have in common, within ±1."""
-    power = _powers(signal)
-    level = np.log(power + _FLOOR * power.mean(axis=0) + 1e-20)
-    change = level[_CHANGE_HOPS:] - level[:-_CHANGE_HOPS]
-    change -= change.mean(axis=1, keepdims=True)
-    return np.ascontiguousarray(np.tanh(change).T)
+def _drift_to_correct_ppm(mic: Narrowband, far: Narrowband, matches: list[Match]) -> float:
+    """The canceller follows drift by itself, but neither out of its reach nor across a cut."""
+    drift_ppm = find_drift_ppm(mic, far, matches)
+    slip_s = 1e-6 * abs(drift_ppm) * (matches[-1].stop_s - matches[0].start_s)
+    jumps = any(abs(b.lag_s - a.lag_s) > SAME_LAG_S for a, b in itertools.pairwise(matches))
+    return drift_ppm if jumps or slip_s > _SMALL_SLIP_S else 0.0
 
 
-def _scores(stretch: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, Callable[[int], float]]:
-    """How well `stretch` fits at each hop into `around`, in standard deviations of chance."""
-    mic, far = _changes(stretch), _changes(around)
-    count = 2 * _REACH // _HOP + 1
-    size = 1024 * -(-far.shape[1] // 1024)
+def _without_drift(match: Match, drift_ppm: float) -> Match:
+    far_time_s = (match.start_s + match.stop_s) / 2 - match.lag_s
+    return match._replace(lag_s=match.lag_s - 1e-6 * drift_ppm * far_time_s)
 
-    def correlate(short: np.ndarray, long: np.ndarray) -> np.ndarray:
-        rows = zip(short, long, strict=True)  # one at a time, which spares 20 MB
-        product = sum(np.fft.rfft(a, size).conj() * np.fft.rfft(b, size) for a, b in rows)
-        return np.fft.irfft(product)[:count]
 
-    variance = correlate(*(np.sum(x**2, axis=0, keepdims=True) for x in (mic, far))) / len(mic)
-    # Overlapping frames are not independent; the constant keeps a sliver of overlap from winning.
-    scores = correlate(mic, far) / np.sqrt(_CHANGE_HOPS * (np.abs(variance) + len(mic)))
-
-    def onset_s(hop: int) -> float:
-        agreement = np.sum(mic * far[:, hop : hop + mic.shape[1]], axis=0)
-        return float(np.argmin(np.cumsum(agreement - agreement.mean() / 4))) * _HOP / _RATE
-
-    return scores, onset_s
+def _onset_s(mic: Narrowband, far: Narrowband, match: Match) -> float:
+    start_s, duration_s = match.start_s - 1, match.duration_s + 1
+    alike = mic.changes(start_s, duration_s) * far.changes(start_s - match.lag_s, duration_s)
+    by_hop = alike.sum(axis=1)
+    return max(0, start_s + float(np.argmin(np.cumsum(by_hop - by_hop.mean() / 4))) / HOPS_PER_S)

@@ -2,61 +2,114 @@
 
 import copy
 import itertools
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from aec.canceller import EchoCanceller, faults_of
+from aec.canceller import EchoCanceller
 from aec.faults import Fault
-from aec.files.source import Cursor, Source
-from aec.io.latency import LatencyCompensator, Signals, in_rows, row_samples
+from aec.files.source import Cursor, Source, WorkingRate, without_faults
+from aec.io.latency import LatencyCompensator, Signals, in_rows
 from aec.limits import DEFAULT_MAX_DELAY_MS
 from aec.recordings.offset import Alignment, find_alignment
 from aec.recordings.progress import Progress, unshown
+from aec.recordings.reference import Reference
+from aec.recordings.summary import Summariser, Summary
+from aec.report.log import ROWS_PER_S, Row, RowMeter
 
 # Seconds of echo to learn from; a filter gains little after the last.
 _WARM_UPS_S = (1, 3, 8, 20)
 # Each is judged on this much echo, and on its opening.
 _TRIAL_S, _OPENING_S = 6, 2
 _MAX_RUN_UP_S = 20  # of what comes before the first echo, only this much is replayed
+_UNHEARD_S = 0.4  # of the far end before the mic begins: most of its echo has died after this
+_NOTHING_UNHEARD = (sys.maxsize, np.zeros(0))
 
 
 class Run:
-    """One recording on its way through a canceller, in constant memory."""
+    """One recording on its way through a canceller, in constant memory.
+
+    Call `look_ahead` or `align` if wanted, then read all of `output`, then take the `summary`.
+    """
 
     def __init__(
-        self,
-        mic: Source,
-        far: Source,
-        options: dict[str, Any],
-        progress: Progress = unshown,
+        self, mic: Source, far: Source, options: dict[str, Any], progress: Progress = unshown
     ) -> None:
-        self.canceller = EchoCanceller(mic.sample_rate, far_channels=far.channels, **options)
-        self.alignment = Alignment()
-        self._mic, self._far, self._options, self._progress = mic, far, options, progress
+        self._mic, self._far = WorkingRate(mic), far
+        self._options, self._progress = options, progress
+        self._max_delay_ms = options.get("max_delay_ms", DEFAULT_MAX_DELAY_MS)
+        self.canceller = EchoCanceller(self._mic.sample_rate, far_channels=far.channels, **options)
+        self.align(Alignment())
 
-    @property
-    def faults(self) -> tuple[Fault, ...]:
-        """The canceller's, or a swap that is too far apart for it to see."""
-        return (Fault.SWAPPED,) if self.alignment.swapped else faults_of(self.canceller)
+    def align(self, alignment: Alignment) -> None:
+        self.alignment = alignment
+        self._reference = Reference(self._mic, self._far, alignment)
+        found = alignment.echo_start_s is not None
+        self._summariser = Summariser(self.canceller, self._max_delay_ms, lined_up=found)
 
     def look_ahead(self) -> None:
-        """Find the offset, and learn the echo path that the recording starts with."""
-        self.alignment = find_alignment(
-            self._mic,
-            self._far,
-            self._options.get("max_delay_ms", DEFAULT_MAX_DELAY_MS),
-            lambda seconds: self._show("Finding the echo", seconds),
-        )
+        """Line the far end up, and learn the echo path that the recording starts with."""
+        self.align(find_alignment(self._mic, self._far, self._max_delay_ms, self._progress))
         if self.alignment.echo_start_s is not None:
             self._warm_up(self.alignment.echo_start_s)
 
-    def pieces(self, per_second: int = 1) -> Iterator[Signals]:
-        """Cancel from the start, and yield mic, far and output, aligned, as (frames, channels)."""
-        for index, piece in enumerate(self._stream(self.canceller, per_second)):
-            self._show("Cancelling", index / per_second)
-            yield piece
+    @property
+    def offset_ms(self) -> float:
+        return 1000 * self._reference.offset / self._mic.sample_rate
+
+    def output(
+        self, on_row: Callable[[Signals, Row], None] = lambda signals, row: None
+    ) -> Iterator[np.ndarray]:
+        """Cancel from the start, and yield (frames, channels) that line up with the mic."""
+        return self._mic.restored(self._seconds(on_row))
+
+    def summary(self) -> Summary:
+        summary = self._summariser.summary(self._known_faults)
+        return summary.with_warnings([*self.corrections, *summary.stats.warnings])
+
+    @property
+    def corrections(self) -> list[str]:
+        """Warnings of what was wrong with the files, though it was put right."""
+        if self.alignment.rate_error == 1:
+            return []
+        true_rate = self._far.sample_rate / self.alignment.rate_error
+        return [
+            f"A sample rate is mislabelled: the far end is marked {self._far.sample_rate} Hz, "
+            f"but matches the mic as {true_rate:.0f} Hz, and was read so. If it is the mic "
+            "that plays at the wrong speed, correct its rate."
+        ]
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        """The codes of the summary's warnings about the input, as far as the run has come."""
+        return self._summariser.faults(self._known_faults)
+
+    @property
+    def _known_faults(self) -> list[Fault]:
+        """The search sees a swap that is too far apart for the canceller."""
+        return [Fault.SWAPPED] if self.alignment.swapped else []
+
+    def _seconds(self, on_row: Callable[[Signals, Row], None]) -> Iterator[np.ndarray]:
+        rate, frames = self._mic.sample_rate, self._mic.frames
+        meter, rows = RowMeter(rate), self._stream(self.canceller, ROWS_PER_S)
+        for done_s in itertools.count():
+            self._progress("Cancelling", done_s, frames and frames / rate)
+            outs = []
+            for signals in itertools.islice(rows, ROWS_PER_S):
+                stats = self.canceller.stats
+                if corrected_ppm := self.alignment.drift_ppm:
+                    stats = replace(stats, drift_ppm=corrected_ppm + (stats.drift_ppm or 0))
+                row = meter.measure(*signals, stats)
+                gap = self._reference.gap_at(row.time_s - 0.5 / ROWS_PER_S)
+                self._summariser.add(signals, row, stats, gap)
+                on_row(signals, row)
+                outs.append(signals.out)
+            if not outs:
+                return
+            yield np.concatenate(outs)
 
     def _warm_up(self, echo_start_s: float) -> None:
         start_s = max(0, int(echo_start_s) - _MAX_RUN_UP_S)
@@ -93,24 +146,48 @@ class Run:
     def _stream(
         self, canceller: EchoCanceller, per_second: int, start_s: int = 0
     ) -> Iterator[Signals]:
-        rate = self._mic.sample_rate
-        skip = start_s * rate
-        mic = Cursor(self._mic.blocks(), self._mic.channels, -skip)
-        far = Cursor(self._far.blocks(rate), self._far.channels, self.alignment.offset - skip)
-
+        rate, reference = self._mic.sample_rate, self._reference
+        start = start_s * rate
+        mic = Cursor(self._mic.blocks(), self._mic.channels, -start)
+        far = Cursor(reference.blocks(), reference.channels, reference.offset - start)
         compensator = LatencyCompensator(canceller, self._mic.channels)
+        unheard = reference.unheard(start, round(_UNHEARD_S * rate))
 
         def stretches() -> Iterator[Signals]:
-            # Reading `latency` ahead makes each chunk complete a row, so the stats are the row's.
-            for index in itertools.count():
-                count = row_samples(index, rate, per_second) + (0 if index else canceller.latency)
-                if not len(piece := mic.read(count)):
-                    break
-                yield compensator.process(piece, far.read_padded(len(piece)))
-            yield compensator.flush()
+            position, (place, played) = start, next(unheard, _NOTHING_UNHEARD)
+            before = np.zeros((0, reference.channels), np.float32)
+            for index in itertools.count(1):
+                # Reading `latency` ahead completes a row each time, so the stats are the row's.
+                end = start + index * rate // per_second + canceller.latency
+                while position < end:
+                    if position >= place:
+                        echo = _expected_echo(canceller, before, played, self._mic.channels)
+                        yield compensator.process_unheard(echo, played)
+                        place, played = next(unheard, _NOTHING_UNHEARD)
+                    elif len(piece := mic.read(min(end, place) - position)):
+                        position += len(piece)
+                        now = far.read_padded(len(piece))
+                        if place - position < rate:
+                            before = np.concatenate([before[-rate:], now])
+                        yield compensator.process(piece, now)
+                    else:
+                        yield compensator.flush()
+                        return
 
         return in_rows(stretches(), rate, per_second)
 
-    def _show(self, label: str, seconds: float) -> None:
-        frames = self._mic.frames
-        self._progress(label, seconds, frames and frames / self._mic.sample_rate)
+
+def _expected_echo(
+    canceller: EchoCanceller, before: np.ndarray, far: np.ndarray, mic_channels: int
+) -> np.ndarray:
+    """What the mic would have heard of `far`. Silence would make the canceller doubt its path.
+
+    Only the first microphone's path is known; the others count as muted.
+    """
+    path = canceller.echo_path().reshape(-1, far.shape[1])
+    played = without_faults(np.concatenate([before, far]))
+    size = 1 << (len(played) + len(path)).bit_length()
+    spectrum = np.fft.rfft(played, size, axis=0) * np.fft.rfft(path, size, axis=0)
+    echo = np.zeros((len(far), mic_channels), np.float32)
+    echo[:, 0] = np.fft.irfft(spectrum.sum(axis=1))[len(before) : len(played)]
+    return echo

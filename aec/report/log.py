@@ -4,13 +4,13 @@ import csv
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
 
-from aec.files.atomic import replacing
+from aec.files.source import without_faults
 from aec.limits import MAX_DELAY_MS
 from aec.stats import Stats
 
@@ -35,6 +35,7 @@ class Row:
     delay_ms: float | None
     drift_ppm: float | None
     near_end_active: bool
+    echo_due: bool = False  # the far end played one delay ago; not logged
 
 
 class RowMeter:
@@ -46,12 +47,10 @@ class RowMeter:
         self._far_peak_dbfs = -math.inf
         self._playing: deque[bool] = deque(maxlen=MAX_DELAY_MS * ROWS_PER_S // 1000 + 2)
 
-    def measure(
-        self, mic: np.ndarray, far: np.ndarray, out: np.ndarray, stats: Stats, nmsd_db: float | None
-    ) -> Row:
-        """Take one channel of each signal, `out` aligned with `mic`, and the stats at their end."""
+    def measure(self, mic: np.ndarray, far: np.ndarray, out: np.ndarray, stats: Stats) -> Row:
+        """Take (frames, channels), `out` aligned with `mic`, and the stats at their end."""
         self._frames += len(mic)
-        mic_dbfs, far_dbfs, out_dbfs = (_level_dbfs(signal) for signal in (mic, far, out))
+        mic_dbfs, far_dbfs, out_dbfs = map(_level_dbfs, reported_channels(mic, far, out))
         echo_due = self._echo_due(far_dbfs, stats.delay_ms or 0)
         erle_db = None
         if echo_due and mic_dbfs is not None and not stats.near_end_active:
@@ -59,13 +58,14 @@ class RowMeter:
         return Row(
             self._frames / self._sample_rate,
             erle_db,
-            nmsd_db,
+            None,
             mic_dbfs,
             far_dbfs,
             out_dbfs,
             stats.delay_ms,
             stats.drift_ppm,
             stats.near_end_active,
+            echo_due,
         )
 
     def _echo_due(self, far_dbfs: float | None, delay_ms: float) -> bool:
@@ -77,14 +77,30 @@ class RowMeter:
         return rows_ago < len(self._playing) and self._playing[rows_ago]
 
 
+def reported_channels(
+    mic: np.ndarray, far: np.ndarray, out: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first microphone, the loudest far channel, and the first output."""
+    loudest = np.abs(far).max(axis=0).argmax() if far.shape[1] > 1 else 0
+    return mic[:, 0], far[:, loudest], out[:, 0]
+
+
 @contextmanager
-def writing_log(path: Path, *, with_nmsd: bool = False) -> Iterator[Callable[[Row], None]]:
-    """Yield a function that appends a row to a CSV file, which becomes `path` on success."""
-    names = [field.name for field in fields(Row) if with_nmsd or field.name != "nmsd_db"]
-    with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+def writing_log(
+    place: AbstractContextManager[Path], *, with_nmsd: bool = False
+) -> Iterator[Callable[[Row], None]]:
+    """Yield a function that appends a row to the CSV file that `place` gives."""
+    left_out = ("echo_due",) if with_nmsd else ("echo_due", "nmsd_db")
+    names = [field.name for field in fields(Row) if field.name not in left_out]
+    with place as path, path.open("w", buffering=1, newline="", encoding="utf-8") as file:
         table = csv.writer(file, lineterminator="\n")
-        table.writerow(names)
-        yield lambda row: table.writerow(csv_cell(getattr(row, name)) for name in names)
+
+        def write(row: Row) -> None:
+            if not file.tell():  # a run that never began leaves nothing
+                table.writerow(names)
+            table.writerow(csv_cell(getattr(row, name)) for name in names)
+
+        yield write
 
 
 def csv_cell(value: str | float | None) -> str:
@@ -98,6 +114,7 @@ def csv_cell(value: str | float | None) -> str:
 
 
 def _level_dbfs(signal: np.ndarray) -> float | None:
-    samples = signal.astype(np.float64)
+    samples = without_faults(signal).astype(np.float64)
+    samples -= samples.sum() / len(samples)  # DC is neither echo nor heard
     power = samples @ samples / len(samples)
     return max(_SILENCE_DBFS, 10 * math.log10(power)) if 0 < power < math.inf else None

@@ -33,7 +33,8 @@ class Overview:
         """Take one channel of each signal for the 100 ms of `row`."""
         self.duration_s = row.time_s
         signals = np.zeros((_SIGNALS, _COLUMNS_PER_ROW * len(self._window)), np.float32)
-        signals[:, : len(mic)] = np.stack([far, mic, out])[:, : signals.shape[1]]
+        stacked = np.stack([far, mic, out])[:, : signals.shape[1]]
+        signals[:, : len(mic)] = stacked - stacked.mean(axis=1, keepdims=True)  # DC would hide them
         slices = signals.reshape(_SIGNALS, _COLUMNS_PER_ROW, -1).swapaxes(0, 1)
         peaks = np.abs(slices).max(axis=2)
         power = np.square(np.abs(np.fft.rfft(slices * self._window)), dtype=np.float64)

@@ -1,57 +1,81 @@
 """The picture of a run: signals, spectrograms, ERLE, NMSD and the learned echo path."""
 
-import warnings
+from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aec.files.atomic import replacing
+from aec.report.figures import save_figure, set_title
 from aec.report.overview import Overview
+from aec.report.stretches import Cause, Stretch
 
 _SIGNALS = (("Far end", "tab:gray"), ("Microphone", "tab:orange"), ("Output", "tab:blue"))
 # Fixed, because an automatic layout takes longer than cancelling a minute of audio.
 _MARGINS = {"left": 0.06, "right": 0.93, "top": 0.94, "bottom": 0.05, "hspace": 0.5, "wspace": 0.13}
 _SPECTRUM_RANGE_DB = 80
+_QUIETEST_TOP_DB = -110
 _MINUTES_FROM_S = 600
+_CLICK_RATIO = 3  # a peak this far over nearly all others is cut off, so that the rest shows
+_MARKS = {
+    Cause.REFERENCE_MISSING: ("no reference", "tab:purple"),
+    Cause.SILENCE_OMITTED: ("silence omitted", "tab:gray"),
+}
+_ECHO_LEFT_MARK = ("echo left", "tab:red")
 _PATH_ENERGY_SHOWN = 0.9995
 _PATH_MARGIN_MS = 10
 
 
 def plot_recording(
-    path: Path, overview: Overview, echo_path: np.ndarray, true_path: np.ndarray | None, title: str
+    path: Path,
+    overview: Overview,
+    stretches: Sequence[Stretch],
+    echo_path: np.ndarray,
+    true_path: np.ndarray | None,
+    title: str,
 ) -> None:
     """Draw a run and save it as `path`."""
     figure = Figure(figsize=(14, 11))
-    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False, y=0.99)
+    set_title(figure, title)
     axes = figure.subplots(5, 2, height_ratios=[1, 1, 1, 1.2, 1.2], gridspec_kw=_MARGINS)
     unit_s, unit = (60, "min") if overview.duration_s > _MINUTES_FROM_S else (1, "s")
     edges = overview.edges_s / unit_s
     _draw_waveforms(axes[:3, 0], overview, edges)
     _draw_spectrograms(axes[:3, 1], overview, edges)
     _draw_erle(axes[3, 0], overview, edges)
-    _draw_nmsd(axes[3, 1], overview, edges)
+    if true_path is None:
+        _draw_levels(axes[3, 1], overview, edges)
+    else:
+        axes[3, 1].plot(edges[1:], overview.figures[1])
+        axes[3, 1].set(title="Error of the learned path (NMSD)", ylabel="dB")
     for panel in axes[:4].flat:
         panel.set_xlim(0, (overview.duration_s / unit_s) or 1)
+    for panel in axes[2:4, 0]:
+        _mark(panel, stretches, unit_s)
+    axes[3, 0].legend(loc="upper right", fontsize="small", ncols=4)
     for panel in axes[3]:
         panel.set_xlabel(f"Time ({unit})")
+        panel.grid(alpha=0.3)
     _draw_paths(axes[4], echo_path, true_path, overview.sample_rate)
     save_figure(figure, path)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    """Save atomically: as SVG or PDF if the suffix says so, otherwise as PNG."""
-    suffix = path.suffix.lower()
-    with replacing(path) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a file name in another script
-        figure.savefig(
-            temporary, dpi=100, format=suffix[1:] if suffix in (".svg", ".pdf") else "png"
-        )
+def _mark(panel: Axes, stretches: Sequence[Stretch], unit_s: float) -> None:
+    spans = defaultdict(list)
+    for stretch in stretches:
+        mark = _MARKS.get(stretch.cause, _ECHO_LEFT_MARK)
+        spans[mark].append((stretch.start_s / unit_s, stretch.duration_s / unit_s))
+    for (label, colour), ranges in spans.items():
+        style: dict[str, Any] = {"color": colour, "alpha": 0.25, "label": label}
+        panel.broken_barh(ranges, (0, 1), transform=panel.get_xaxis_transform(), **style)
 
 
 def _draw_waveforms(axes: np.ndarray, overview: Overview, edges: np.ndarray) -> None:
     far_peak, near_peak = overview.peaks[0].max(), overview.peaks[1:].max()
+    near_peak = min(near_peak, _CLICK_RATIO * np.percentile(overview.peaks[1], 99) or near_peak)
     limits = (far_peak, near_peak, near_peak)  # mic and output on one scale, to be compared
     for panel, peaks, (name, colour), limit in zip(
         axes, overview.peaks, _SIGNALS, limits, strict=True
@@ -64,8 +88,9 @@ def _draw_waveforms(axes: np.ndarray, overview: Overview, edges: np.ndarray) -> 
 
 def _draw_spectrograms(axes: np.ndarray, overview: Overview, edges: np.ndarray) -> None:
     spectra = overview.spectra_db
-    top_db = max(spectra.max(), -_SPECTRUM_RANGE_DB)
-    for panel, spectrum, (name, _) in zip(axes, spectra, _SIGNALS, strict=True):
+    far_db, near_db = (max(part.max(), _QUIETEST_TOP_DB) for part in spectra[:2])
+    tops_db = (far_db, near_db, near_db)  # a quiet mic would be black on the far end's scale
+    for panel, spectrum, (name, _), top_db in zip(axes, spectra, _SIGNALS, tops_db, strict=True):
         image = panel.imshow(
             spectrum,
             origin="lower",
@@ -76,9 +101,8 @@ def _draw_spectrograms(axes: np.ndarray, overview: Overview, edges: np.ndarray) 
             vmax=top_db,
             interpolation_stage="data",
         )
-        panel.set_title(name, y=1)  # left to itself, a title rises over the tall colour bar
-        panel.set_ylabel("kHz")
-    panel.figure.colorbar(image, cax=axes[1].inset_axes((1.02, -0.5, 0.025, 2)), label="dBFS")
+        panel.set(title=name, ylabel="kHz")
+        panel.figure.colorbar(image, cax=panel.inset_axes((1.02, 0, 0.025, 1)), label="dBFS")
 
 
 def _draw_erle(panel: Axes, overview: Overview, edges: np.ndarray) -> None:
@@ -96,20 +120,15 @@ def _draw_erle(panel: Axes, overview: Overview, edges: np.ndarray) -> None:
     known = erle_db[~np.isnan(erle_db)]
     panel.stairs(erle_db, edges, baseline=None, linewidth=1.5, color="tab:blue")
     panel.set_ylim(known.min(initial=0) - 2, 1.25 * known.max(initial=10))
-    panel.legend(loc="upper right", fontsize="small")
-    panel.grid(alpha=0.3)
 
 
-def _draw_nmsd(panel: Axes, overview: Overview, edges: np.ndarray) -> None:
-    nmsd_db = overview.figures[1]
-    panel.set(title="Error of the learned path (NMSD)", ylabel="dB")
-    if np.isnan(nmsd_db).all():
-        note = "Unknown without the true path"
-        panel.text(0.5, 0.5, note, ha="center", color="gray", transform=panel.transAxes)
-        panel.set_yticks([])
-    else:
-        panel.plot(edges[1:], nmsd_db)
-        panel.grid(alpha=0.3)
+def _draw_levels(panel: Axes, overview: Overview, edges: np.ndarray) -> None:
+    """In decibels, which show faint echo that the waveforms do not."""
+    levels_db = 20 * np.log10(np.where(overview.peaks > 0, overview.peaks, np.nan))
+    for level_db, (name, colour) in zip(levels_db[1:], _SIGNALS[1:], strict=True):
+        panel.plot(edges[1:], level_db, color=colour, linewidth=0.8, label=name)
+    panel.set(title="Peak level", ylabel="dBFS")
+    panel.legend(loc="lower right", fontsize="small", ncols=2)
 
 
 def _draw_paths(

@@ -1,23 +1,24 @@
 """The log and the plot of a run, fed together, for files and live audio alike."""
 
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
-from aec.report.log import RowMeter, writing_log
+from aec.report.log import Row, reported_channels, writing_log
 from aec.report.misalignment import misalignment_db
 from aec.report.overview import Overview
-from aec.stats import Stats
+from aec.report.stretches import Stretch
 
 
 class Report(ExitStack):
-    """Collects a run in constant memory. The log gets its name when the `with` block succeeds.
+    """Collects a run in constant memory. Use it in a `with` block.
 
-        with Report(rate, log=csv_path, plot=png_path) as report:   # either may be None
-            report.add(mic, far, out, canceller.stats)              # once per 100 ms
-            report.draw(canceller.echo_path(), title)
+    Args:
+        log: Gives the file for the log, such as `replacing(path)`.
 
     Attributes:
         nmsd_db: The latest misalignment from `true_path`, if that was given.
@@ -27,14 +28,13 @@ class Report(ExitStack):
         self,
         sample_rate: int,
         *,
-        log: Path | None = None,
+        log: AbstractContextManager[Path] | None = None,
         plot: Path | None = None,
         true_path: np.ndarray | None = None,
     ) -> None:
         super().__init__()
         self.nmsd_db: float | None = None
         self._log, self._plot, self._true_path = log, plot, true_path
-        self._meter = RowMeter(sample_rate)
         self._overview = Overview(sample_rate)
 
     def __enter__(self) -> Self:
@@ -44,33 +44,20 @@ class Report(ExitStack):
         return self
 
     def add(
-        self,
-        mic: np.ndarray,
-        far: np.ndarray,
-        out: np.ndarray,
-        stats: Stats,
-        echo_path: np.ndarray | None = None,
+        self, signals: Sequence[np.ndarray], row: Row, echo_path: np.ndarray | None = None
     ) -> None:
-        """Take the next 100 ms (less at the end) of float audio, `out` aligned with `mic`.
-
-        Of several channels, the first mic and the loudest far one are reported.
-        `echo_path` is needed only with a true path.
-        """
+        """Take mic, far and output of the next row. `echo_path` is needed only with a true path."""
         if echo_path is not None and self._true_path is not None:
             self.nmsd_db = misalignment_db(echo_path, self._true_path)
-        if not (self._log or self._plot) or not len(mic):
-            return
-        mic, far, out = (signal.reshape(len(signal), -1) for signal in (mic, far, out))
-        mic, far, out = mic[:, 0], far[:, np.abs(far).max(axis=0).argmax()], out[:, 0]
-        row = self._meter.measure(mic, far, out, stats, self.nmsd_db)
+            row = replace(row, nmsd_db=self.nmsd_db)
         if self._log:
             self._write_row(row)
         if self._plot:
-            self._overview.add(mic, far, out, row)
+            self._overview.add(*reported_channels(*signals), row)
 
-    def draw(self, echo_path: np.ndarray, title: str) -> None:
+    def draw(self, echo_path: np.ndarray, stretches: Sequence[Stretch], title: str) -> None:
         """Write the plot, if one was asked for."""
         if self._plot:
             from aec.report.plot import plot_recording  # matplotlib is slow to import
 
-            plot_recording(self._plot, self._overview, echo_path, self._true_path, title)
+            plot_recording(self._plot, self._overview, stretches, echo_path, self._true_path, title)

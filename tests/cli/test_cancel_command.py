@@ -97,12 +97,14 @@ def test_one_sample_gets_a_warning(cli):
         ("mic.wav far.wav -o o.wav --log mic.wav", "same file"),
         ("mic.wav far.wav -o o.wav --plot o.wav", "same file"),
         ("mic.wav far.wav -o o.wav --plot nope/p.png", "no folder"),
-        ("mic.wav far.wav -o o.m4a", ".flac"),
+        ("mic.wav far.wav -o o.xyz", ".flac"),
         ("mic.wav far.wav -o o.flac --sample-format float32", "cannot hold"),
         ("mic.wav far.wav -o o.wav --far-channel 2", "no channel 2"),
         ("mic.wav far.wav -o o.wav --tail-ms 99999", "--tail-ms"),
         ("mic.wav far.wav -o o.wav --gamma nan", "gamma"),
-        (". -o out", "no pairs"),
+        (". far.wav -o out", "two of a kind"),
+        ("mic.wav far.wav -o o.wav --scheduler unused", "for folders"),
+        ("mic.wav far.wav -o o.wav --raw-format f32le", "--raw-rate"),
     ],
 )
 def test_a_mistake_gets_one_line_and_writes_nothing(cli, line, cause):
@@ -156,7 +158,7 @@ def test_memory_does_not_grow_with_length(cli):
 def test_the_plot_of_a_long_run_keeps_a_short_event_in_place():
     overview, silence = Overview(8000), np.zeros(800, np.float32)
     for index in range(2000):
-        mic = silence + (index == 700)
+        mic = np.resize([1, -1], 800) * (index == 700)
         overview.add(mic, silence, silence, Row((index + 1) / 10, *[None] * 7, False))
     assert overview.peaks.shape[1] <= 2400
     assert overview.edges_s[overview.peaks[1].argmax()] == pytest.approx(70, abs=0.2)

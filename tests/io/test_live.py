@@ -2,6 +2,7 @@
 
 import json
 import sys
+import wave
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import soundfile
 
 import aec
 from aec.cli.main import main
+from aec.files.recording import Recording
 from aec.io.devices import find_device, find_route
 from aec.io.ring import Ring
 from aec.io.streams import play_and_record
@@ -150,6 +152,57 @@ def test_a_device_that_will_not_open_harms_no_file(audio, program):
     assert status == 1
     assert "Device unavailable" in stderr
     assert Path("out.wav").read_text() == "precious"
+    assert sorted(path.name for path in Path().iterdir()) == ["far.wav", "out.wav"]
+
+
+@pytest.mark.parametrize(
+    ("name", "older", "kept"),
+    [
+        ("m.wav", False, "m.wav"),
+        ("m.wav", True, "m.recording.wav"),
+        ("m.flac", True, "m.recording.wav"),
+    ],
+)
+def test_a_full_disk_keeps_all_that_was_written_and_says_where(audio, program, name, older, kept):
+    resource = pytest.importorskip("resource")
+    if older:
+        Path(name).write_text("precious")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_001, limits[1]))
+    try:
+        status, _, stderr = program("live", "--play", "far.wav", "--duration", "20", "-o", name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert status == 1
+    assert stderr.splitlines()[-1].endswith(f"is in {kept}")
+    with wave.open(kept) as file:
+        assert len(file.readframes(10**6)) == 2 * file.getnframes() == 100_000 - 80
+    assert not older or Path(name).read_text() == "precious"
+
+
+@pytest.mark.parametrize("name", ["m.wav", "m.flac"])
+def test_the_recording_is_visible_and_whole_at_every_moment(audio, program, monkeypatch, name):
+    Path(name).write_text("precious")
+    seen = []
+
+    def look():
+        with wave.open("m.recording.wav") as file:
+            seen.append((len(file.readframes(10**6)) // 2, Path(name).read_text()))
+        return ""
+
+    monkeypatch.setattr("aec.cli.live_session.key_presses", lambda: nullcontext(look))
+    assert program("live", "--play", "far.wav", "--duration", "1", "-o", name)[0] == 0
+    assert seen == [(row * RATE // 10, "precious") for row in range(1, 11)]
+    assert soundfile.info(name).frames == RATE
+    assert sorted(path.name for path in Path().iterdir()) == ["far.wav", name]
+
+
+def test_a_recording_past_4_gib_becomes_rf64(tmp_path):
+    with Recording(tmp_path / "long.wav", RATE, 1, "FLOAT") as recording:
+        recording.frames = 2**30  # the file is sparse
+        recording.write(np.full((10, 1), 0.5, np.float32))
+    assert soundfile.info(recording.path).format == "RF64"
+    assert soundfile.read(recording.path, start=2**30)[0].tolist() == [0.5] * 10
 
 
 def test_the_monitor_plays_the_cleaned_signal(audio, program):

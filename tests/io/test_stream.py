@@ -7,11 +7,12 @@ import threading
 import numpy as np
 import pytest
 import soundfile
+import soxr
 
 import aec
 from aec.io.pcm import cancel_pcm
 from tests.doc_examples import example
-from tests.signals import RATE, echo, noise, ratio_db, room, run
+from tests.signals import RATE, echo, noise, ratio_db, room, run, speech
 
 COMMAND = [sys.executable, "-m", "aec", "stream", "--rate", "16000"]
 FAR = noise(4)
@@ -68,14 +69,23 @@ def test_each_frame_is_answered_at_once_and_a_closed_reader_ends_it_quietly():
         assert (process.stderr.read(), process.wait()) == (b"", 0)
 
 
+def test_a_fault_that_is_over_is_still_told():
+    mic = np.r_[np.clip(40 * MIC, -1, 1), np.zeros(30 * RATE)]
+    frames = np.c_[mic, np.resize(FAR, len(mic))].astype("<f4").tobytes()
+    done = subprocess.run([*COMMAND, "--format", "f32le"], input=frames, capture_output=True)
+    assert b"clipping" in done.stderr
+
+
 @pytest.mark.parametrize("tool", ["sox", "ffmpeg"])
-def test_the_documented_pipes(tool, tmp_path):
+def test_the_documented_pipes_take_a_shorter_stereo_far_end_at_another_rate(tool, tmp_path):
     if not (shutil.which(tool) and shutil.which("bash")):
         pytest.skip(f"needs {tool} and bash")
-    soundfile.write(tmp_path / "mic.wav", MIC, RATE)
-    soundfile.write(tmp_path / "far.wav", FAR, RATE)
+    played = np.r_[speech(5, seed=1), np.zeros(RATE, np.float32)]
+    mic, far = echo(played, room()), soxr.resample(played[: 5 * RATE], RATE, 48000)
+    soundfile.write(tmp_path / "mic.wav", mic, RATE)
+    soundfile.write(tmp_path / "far.wav", np.c_[far, far], 48000)
     script = f'set -o pipefail; aec() {{ "$0" -m aec "$@"; }}; {example("live.md", f"{tool} -")}'
     subprocess.run(["bash", "-c", script, sys.executable], cwd=tmp_path, input=b"", check=True)
     clean = soundfile.read(tmp_path / "clean.wav")[0]
-    assert len(clean) == len(MIC)
-    assert ratio_db(MIC, clean, 3) >= 25
+    assert len(clean) == len(mic)
+    assert ratio_db(mic, clean, 3) >= 25

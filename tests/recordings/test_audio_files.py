@@ -123,12 +123,10 @@ def test_floats_at_the_scale_of_integers_get_a_warning(tmp_path):
         assert len(file.warnings) == count
 
 
-def test_m4a_gets_a_command_that_is_safe_to_paste(tmp_path):
-    path = tmp_path / "it's $HOME.m4a"
-    path.write_bytes(b"\0\0\0\x20ftypM4A " + bytes(100))
-    with pytest.raises(ValueError, match="M4A") as refusal:
-        AudioFile(path)
-    assert shlex.split(str(refusal.value).split("with: ")[1])[:3] == ["ffmpeg", "-i", str(path)]
+def test_advice_is_safe_to_paste(tmp_path):
+    soundfile.write(path := tmp_path / "it's $HOME.wav", 2**15 * VOICE, RATE, "FLOAT")
+    (file := AudioFile(path)).read()
+    assert shlex.split(file.warnings[0].split("`")[1])[:3] == ["ffmpeg", "-i", str(path)]
 
 
 @pytest.mark.parametrize("delay", [-70000, -3, 0, 11])
@@ -154,7 +152,7 @@ def test_a_wav_file_that_could_pass_4_gib_is_rf64(tmp_path):
         assert soundfile.info(tmp_path / "a.wav").format == container
 
 
-@pytest.mark.parametrize("suffix", ["wav", "flac", "ogg", "mp3"])
+@pytest.mark.parametrize("suffix", ["wav", "flac", "ogg", "mp3", "m4a", "opus"])
 @pytest.mark.parametrize("share", [0.3, 0.99])
 def test_running_out_of_room_leaves_the_old_file(tmp_path, suffix, share):
     resource = pytest.importorskip("resource")

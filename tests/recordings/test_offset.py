@@ -20,46 +20,46 @@ def align(mic, far):
 def test_an_offset_in_either_direction_is_found_in_double_talk(late_s):
     cut = round(abs(late_s) * RATE)
     mic, far = (MIC, FAR[cut:]) if late_s > 0 else (MIC[cut:], FAR)
-    assert align(mic, far).offset / RATE == pytest.approx(late_s, abs=0.002)
+    assert align(mic, far).offset_s == pytest.approx(late_s, abs=0.002)
 
 
 @pytest.mark.parametrize("delay_ms", [0, 3, 990])
 def test_an_echo_within_reach_gets_no_offset(delay_ms):
     found = align(echo(FAR[: 8 * RATE], room(delay_ms)), FAR)
-    assert found.offset == 0
+    assert found.offset_s == 0
     assert found.echo_start_s == pytest.approx(delay_ms / 1000, abs=0.5)
 
 
 def test_an_echo_that_starts_late_is_found():
     silence = np.zeros(45 * RATE, np.float32)
     found = align(np.r_[silence, MIC[: 8 * RATE]], np.r_[silence[5 * RATE :], FAR])
-    assert found.offset == pytest.approx(5 * RATE, abs=40)
+    assert found.offset_s == pytest.approx(5, abs=0.0025)
     assert found.echo_start_s == pytest.approx(45, abs=0.5)
 
 
 def test_a_looped_far_end_gets_no_offset():
     far = np.tile(FAR[: 3 * RATE], 15)
-    assert align(echo(far, room()) + noise(45, -50), far).offset == 0
+    assert align(echo(far, room()) + noise(45, -50), far).offset_s == 0
 
 
 def test_a_far_end_played_twice_is_placed_so_that_all_of_it_fits():
     far = np.tile(FAR[: 10 * RATE], 2)
     mic = np.r_[np.zeros(29 * RATE, np.float32), echo(far, room())] + noise(49, -50)
-    assert align(mic, far).offset == pytest.approx(29 * RATE, abs=40)
+    assert align(mic, far).offset_s == pytest.approx(29, abs=0.0025)
 
 
 @pytest.mark.parametrize("far", [FAR, noise(42), np.zeros(RATE, np.float32), FAR[:1]])
 def test_no_echo_gives_no_offset(far):
     found = align(NEAR, far)
-    assert (found.offset, found.echo_start_s, found.swapped) == (0, None, False)
+    assert (found.offset_s, found.echo_start_s, found.swapped) == (0, None, False)
 
 
 @pytest.mark.parametrize("cut_s", [0, 7])
 def test_an_offset_does_not_cover_up_a_swapped_pair(cut_s):
     found = align(FAR, MIC[cut_s * RATE :])
-    assert (found.offset, found.swapped) == (0, True)
+    assert (found.offset_s, found.swapped) == (0, True)
 
 
 def test_the_same_signal_twice_gets_no_offset():
     found = align(MIC, MIC)
-    assert (found.offset, found.swapped) == (0, False)
+    assert (found.offset_s, found.swapped) == (0, False)

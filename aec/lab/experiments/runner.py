@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from aec.files.atomic import replacing
 from aec.lab.experiments.catalogue import EXPERIMENTS
 from aec.lab.scenario import Scenario
-from aec.report.plot import save_figure
+from aec.report.figures import save_figure
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,43 @@
+"""Audio files without a header, whose form the user has to state."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+# By ffmpeg's names: libsndfile's sample format and byte order.
+RAW_FORMATS = {
+    "s16le": ("PCM_16", "LITTLE"),
+    "s16be": ("PCM_16", "BIG"),
+    "s24le": ("PCM_24", "LITTLE"),
+    "s32le": ("PCM_32", "LITTLE"),
+    "f32le": ("FLOAT", "LITTLE"),
+    "f64le": ("DOUBLE", "LITTLE"),
+    "u8": ("PCM_U8", "FILE"),
+    "mulaw": ("ULAW", "FILE"),
+    "alaw": ("ALAW", "FILE"),
+}
+RAW_SUFFIXES = (".raw", ".pcm", ".s16", ".s16le", ".f32", ".f32le", ".sln", ".ulaw", ".alaw")
+
+_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"fLaC", b"OggS", b"caff", b".snd")
+_SIGNATURES_OF_CONTAINERS = (b"ID3\x02", b"ID3\x03", b"ID3\x04", b"\x1aE\xdf\xa3")
+_UNSIGNED_SUFFIXES = (".mp3", ".aac", ".ac3", ".ts", ".avi", ".wma", ".amr", ".flv", ".mov")
+
+
+class RawFormat(NamedTuple):
+    """`channels` is by default 1, or 2 for a file that holds both signals."""
+
+    sample_rate: int
+    encoding: str = "s16le"
+    channels: int | None = None
+
+    def for_soundfile(self) -> dict[str, Any]:
+        subtype, endian = RAW_FORMATS[self.encoding]
+        layout = {"samplerate": self.sample_rate, "channels": self.channels or 1}
+        return layout | {"format": "RAW", "subtype": subtype, "endian": endian}
+
+
+def has_header(path: Path) -> bool:
+    """Any bytes can be raw audio, so only a signature or a format's suffix says otherwise."""
+    with path.open("rb") as file:
+        head = file.read(8)
+    signed = head[:4] in _SIGNATURES + _SIGNATURES_OF_CONTAINERS or head[4:] == b"ftyp"
+    return signed or path.suffix.lower() in _UNSIGNED_SUFFIXES

@@ -1,0 +1,121 @@
+"""A recording as the searches need it: mono at 8 kHz, and readable at any place.
+
+It waits in a temporary file, so that memory stays flat however long it is.
+"""
+
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import numpy as np
+
+from aec.files.source import Cursor, Source, resampled, without_faults
+from aec.stages.alignment.correlation import RATE, spectra
+
+HOP = 80
+HOPS_PER_S = RATE // HOP
+WINDOW = np.hanning(256).astype(np.float32)
+CHANGE_HOPS = 3
+OVERHANG = len(WINDOW) + (CHANGE_HOPS - 1) * HOP  # samples that the last hop needs after it
+# A row of `spectral_changes` describes the sound this long after the row's own time.
+CHANGE_DELAY_S = (len(WINDOW) + CHANGE_HOPS * HOP) / 2 / RATE
+
+_BINS = slice(6, 110, 2)  # 190 to 3400 Hz, which every device passes; neighbours add little
+_BIN_COUNT = len(range(_BINS.stop)[_BINS])
+_FLOOR = 1e-4  # of a bin's mean power: changes below it are noise
+_CHUNK_S = 20
+_IN_MEMORY_BYTES = 1 << 20
+
+
+def spectral_changes(signal: np.ndarray) -> np.ndarray:
+    """(hop, bin): how each bin's level changes, less what all have in common, within ±1.
+
+    Unlike the waveform, this survives clock drift and a distorting loudspeaker.
+    """
+    return _changes(_band_power(signal))
+
+
+def mono(block: np.ndarray) -> np.ndarray:
+    """(frames, 1). The weights are unequal, so that channels in opposite phase do not vanish."""
+    weights = np.linspace(1, 0.5, block.shape[1], dtype=np.float32)[:, None]
+    return without_faults(block).dot(weights)
+
+
+class Narrowband(ExitStack):
+    """Use it in a `with` block. Places before the start and past the end read as silence.
+
+    Attributes:
+        duration_s: With the recording made `stretch` times as long.
+        powers: For each second, without DC.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        stretch: float = 1.0,
+        progress: Callable[[float], None] = lambda seconds: None,
+    ) -> None:
+        super().__init__()
+        self._samples, self._changes = _Tape(self, 1), _Tape(self, _BIN_COUNT)
+        blocks = resampled(map(mono, source.blocks()), 1, source.sample_rate, RATE * stretch)
+        cursor, powers = Cursor(blocks, 1), [np.zeros(0)]
+        ahead = cursor.read(OVERHANG)
+        while len(ahead):
+            chunk = np.concatenate([ahead, cursor.read(_CHUNK_S * RATE)])
+            own, ahead = chunk[: _CHUNK_S * RATE], chunk[_CHUNK_S * RATE :]
+            seconds = -(-len(own) // RATE)
+            length = seconds * RATE + OVERHANG
+            power = _band_power(np.pad(chunk[:length, 0], (0, max(0, length - len(chunk)))))
+            self._samples.append(own)
+            self._changes.append(_changes(power))
+            powers.append(
+                np.pad(own[:, 0], (0, -len(own) % RATE), "edge").reshape(-1, RATE).var(axis=1)
+            )
+            progress(self._samples.rows / RATE)
+        self.duration_s = self._samples.rows / RATE
+        self.powers = np.concatenate(powers)
+
+    def samples(self, start_s: float, duration_s: float) -> np.ndarray:
+        return self._samples.read(round(start_s * RATE), round(duration_s * RATE))[:, 0]
+
+    def changes(self, start_s: float, duration_s: float) -> np.ndarray:
+        return self._changes.read(round(start_s * HOPS_PER_S), round(duration_s * HOPS_PER_S))
+
+
+class _Tape:
+    """Rows of float32 in a temporary file."""
+
+    def __init__(self, owner: ExitStack, columns: int) -> None:
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        owner.callback(self._file.close)
+        self._columns = columns
+        self.rows = 0
+
+    def append(self, rows: np.ndarray) -> None:
+        try:
+            self._file.write(rows.astype(np.float32, copy=False).tobytes())
+            self._file.flush()
+        except OSError as error:
+            raise OSError(
+                f"cannot write a working file in {tempfile.gettempdir()}: {error.strerror}; "
+                "make room, or set TMPDIR to another folder"
+            ) from error
+        self.rows += len(rows)
+
+    def read(self, start: int, count: int) -> np.ndarray:
+        out = np.zeros((count, self._columns), np.float32)
+        first, last = max(start, 0), min(start + count, self.rows)
+        if first < last:
+            self._file.seek(first * out[0].nbytes)
+            self._file.readinto(out[first - start : last - start].data.cast("B"))
+        return out
+
+
+def _band_power(signal: np.ndarray) -> np.ndarray:
+    return np.abs(spectra(signal, WINDOW, HOP)[:, _BINS]) ** 2
+
+
+def _changes(power: np.ndarray) -> np.ndarray:
+    level = np.log(power + _FLOOR * power.mean(axis=0) + 1e-20)
+    change = level[CHANGE_HOPS:] - level[:-CHANGE_HOPS]
+    return np.tanh(change - change.mean(axis=1, keepdims=True))

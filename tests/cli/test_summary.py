@@ -1,0 +1,114 @@
+"""The summary tells of the whole file."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from PIL import Image
+
+from aec.report import figures, plot
+from tests.folders import load, save, table
+from tests.signals import RATE, echo, noise, ratio_db, room, speech
+
+FAR = speech(16, seed=1)
+MIC = echo(FAR, room()) + noise(16, -75)
+
+
+@pytest.fixture
+def summary(cli):
+    def run(mic, far, flags=""):
+        save("mic.wav", mic)
+        save("far.wav", far)
+        return json.loads(cli(f"cancel mic.wav far.wav -o o.wav --json {flags}")[1])
+
+    return run
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    saved = []
+    monkeypatch.setattr(plot, "save_figure", lambda figure, path: saved.append(figure))
+    return lambda: {panel.get_title(): panel for panel in saved[-1].axes}, saved
+
+
+@pytest.mark.parametrize("flags", ["", "--no-suppress", "--causal"])
+def test_the_figure_is_that_of_the_whole_file(summary, flags):
+    result = summary(MIC, FAR, flags)
+    assert result["level_drop_db"] == pytest.approx(ratio_db(MIC, load("o.wav")), abs=0.1)
+    assert result["erle_db"] == pytest.approx(result["level_drop_db"], abs=3)
+    assert result["linear_erle_db"] <= result["erle_db"]
+    assert (result["warnings"], result["stretches"], result["converged"]) == ([], [], True)
+    assert result["delay_ms"] == pytest.approx(40, abs=1)
+
+
+def test_a_near_end_voice_is_not_taken_for_echo_left(summary):
+    near = np.r_[np.zeros(6 * RATE), speech(5, seed=2), np.zeros(5 * RATE)]
+    result = summary(MIC + near, FAR)
+    assert (result["warnings"], result["stretches"], result["near_end_active"]) == ([], [], True)
+    assert result["erle_db"] > 25
+
+
+@pytest.mark.parametrize("flags", ["", "--causal"])
+def test_a_far_file_that_ends_early_is_told_and_spoils_the_figure(summary, cli, flags):
+    result = summary(MIC, FAR[: 4 * RATE], flags)
+    [stretch] = result["stretches"]
+    assert stretch["cause"] == "reference_missing"
+    assert (stretch["start_s"], stretch["stop_s"]) == pytest.approx((4, 16), abs=0.3)
+    assert result["erle_db"] == pytest.approx(ratio_db(MIC, load("o.wav")), abs=0.3)
+    assert "missing" in result["warnings"][-1]
+    assert "to 0:16.0  the reference is missing" in cli("cancel mic.wav far.wav -o o.wav")[1]
+    cli("cancel . -o out")
+    [row] = table("out/summary.csv")
+    assert float(row["erle_db"]) < 3
+    assert json.loads(row["stretches"])[0]["cause"] == "reference_missing"
+
+
+def test_echo_that_was_left_is_found_in_the_output(summary):
+    late = echo(FAR, room(700))[8 * RATE :]
+    result = summary(np.r_[MIC[: 8 * RATE], late], FAR, "--causal --max-delay-ms 100 --no-suppress")
+    assert result["stretches"][-1]["start_s"] == pytest.approx(8.5, abs=1.5)
+    assert result["echo_left_s"] > 5
+    assert result["erle_db"] < 5
+    assert "Echo was left" in result["warnings"][-1]
+
+
+def test_a_fault_that_is_over_is_still_told(summary):
+    mic = np.r_[np.clip(30 * MIC[: 2 * RATE], -1, 1), MIC[2 * RATE :], MIC]
+    assert "clipping" in summary(mic, np.r_[FAR, FAR])["warnings"][0]
+
+
+def test_no_echo_gets_no_figure(summary, cli):
+    result = summary(speech(16, seed=2) + noise(16, -75), FAR)
+    assert (result["echo_found"], result["erle_db"], result["delay_ms"]) == (False, None, None)
+    output = cli("cancel mic.wav far.wav -o o.wav")[1]
+    assert "no echo" in output
+    assert "dB" not in output
+
+
+def test_the_plot_marks_the_stretches_and_shows_a_quiet_mic(summary, drawn):
+    panels, _ = drawn
+    summary(MIC / 1000 + 0.05, FAR[: 4 * RATE], "--plot p.png")
+    assert not any("NMSD" in title for title in panels())
+    [erle] = (panel for title, panel in panels().items() if "ERLE" in title)
+    assert "no reference" in [text.get_text() for text in erle.get_legend().get_texts()]
+    spectrum = panels()["Microphone"].images[0]
+    assert np.mean(spectrum.get_array() > spectrum.get_clim()[0]) > 0.5
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_title_has_no_empty_boxes(tmp_path):
+    figures.set_title(figure := Figure(), "встреча の $x$ \U0010fffd \udcff")
+    figures.save_figure(figure, tmp_path / "p.png")
+    assert figure.get_suptitle() == "встреча の $x$ <U+10FFFD> <U+DCFF>"
+
+
+@pytest.mark.parametrize("kind", ["png", "jpeg", "webp", "tiff", "bmp", "eps", "svg", "pdf"])
+def test_a_plot_has_the_format_that_its_name_says(tmp_path, kind):
+    figures.save_figure(Figure(), path := Path(tmp_path, f"p.{kind.upper()}"))
+    if kind in ("svg", "pdf"):
+        assert kind.encode() in path.read_bytes()[:200].lower()
+    else:
+        with Image.open(path) as image:
+            assert image.format.lower() == kind

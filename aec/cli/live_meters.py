@@ -1,7 +1,8 @@
-"""What the terminal shows while `aec live` runs."""
+"""What the terminal shows while `aec live` or `aec mic` runs."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any, Protocol
 
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
@@ -9,8 +10,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Column, Table
 from rich.text import Text
 
+from aec.canceller import EchoCanceller
 from aec.io.latency import Signals
-from aec.io.live import LiveRun
 from aec.report.log import ROWS_PER_S, Row, RowMeter
 from aec.stats import Stats
 
@@ -18,8 +19,19 @@ _RANGE_DB = 80
 _BAR_WIDTH = 40
 
 
+class Run(Protocol):
+    canceller: EchoCanceller
+    cancelling: bool
+
+    @property
+    def duplex(self) -> Any:
+        """Whatever pairs the mic with the far end. It counts `dropouts`."""
+
+
 @contextmanager
-def showing_meters(run: LiveRun) -> Iterator[Callable[[Signals, Stats], None]]:
+def showing_meters(
+    run: Run, *, q_does: str = "stop and save"
+) -> Iterator[Callable[[Signals, Stats], None]]:
     """Yield a function that takes the latest 100 ms. Drawing happens in a thread of its own."""
     console = Console(stderr=True, markup=False, highlight=False)
     meter = RowMeter(run.canceller.sample_rate)
@@ -31,17 +43,17 @@ def showing_meters(run: LiveRun) -> Iterator[Callable[[Signals, Stats], None]]:
 
     with Live(
         console=console,
-        get_renderable=lambda: _panel(run, *latest) if latest else "",
+        get_renderable=lambda: _panel(run, q_does, *latest) if latest else "",
         auto_refresh=console.is_terminal,
         refresh_per_second=ROWS_PER_S,
         transient=True,
         redirect_stdout=False,
-        redirect_stderr=False,
+        redirect_stderr=True,  # so that a message goes above the meters
     ):
         yield show
 
 
-def _panel(run: LiveRun, row: Row, stats: Stats) -> RenderableType:
+def _panel(run: Run, q_does: str, row: Row, stats: Stats) -> RenderableType:
     levels = Table.grid(Column(), Column(), Column(justify="right", width=9), padding=(0, 1))
     for name, dbfs in (("far", row.far_dbfs), ("mic", row.mic_dbfs), ("out", row.out_dbfs)):
         filled = 0 if dbfs is None else dbfs + _RANGE_DB
@@ -62,7 +74,7 @@ def _panel(run: LiveRun, row: Row, stats: Stats) -> RenderableType:
         levels,
         figures,
         *(Text(warning, "yellow") for warning in stats.warnings),
-        Text("space: cancellation off and on   q: stop and save", "dim"),
+        Text(f"space: cancellation off and on   q: {q_does}", "dim"),
     )
 
 

@@ -8,7 +8,7 @@ from importlib import import_module
 import click
 
 # Each is a module of this package that holds a click command named `command`.
-_COMMANDS = ("demo", "cancel", "live", "devices", "stream", "identify", "experiment")
+_COMMANDS = ("demo", "cancel", "live", "mic", "devices", "stream", "identify", "experiment")
 _WITH_LARGE_MATRICES = ("identify", "experiment")
 _INTERRUPTED_STATUS = 130
 

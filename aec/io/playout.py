@@ -65,7 +65,7 @@ class Playout:
         """
         canceller = self.canceller
         echoing_s = min(seconds, (canceller.stats.delay_ms or 0) / 1000 + _RINGING_S)
-        frame = getattr(canceller, "frame_samples", 1)
+        frame = canceller.frame_samples
         count = round(echoing_s * canceller.sample_rate) // frame * frame
         self.skip(seconds - count / canceller.sample_rate)
         self.cancel(np.zeros((count, self._mic_channels), np.int16))
@@ -101,9 +101,7 @@ class WholeFrames:
     """Holds back the odd end of each chunk from a canceller that takes whole frames only."""
 
     def __init__(self, canceller: EchoCanceller) -> None:
-        # A canceller that takes any length waits for a frame itself, and counts that as latency.
-        frame = getattr(canceller, "frame_samples", 1)
-        self._frame = frame if canceller.latency < frame - 1 else 1
+        self._frame = canceller.frame_samples if canceller.low_latency else 1
         self._rest: np.ndarray | None = None
 
     def cut(self, mic: np.ndarray) -> np.ndarray:

@@ -156,6 +156,7 @@ def test_the_input_goes_away_and_comes_back(how, start_s, stop_s):
     [
         (16000, 44100, {"sample_rate": 16000}),
         (48000, 16000, {"sample_rate": 16000}),
+        (44100, 48000, {"sample_rate": 44100, "low_latency": True}),
         (8000, 24000, {"sample_rate": 24000, "far_channels": 2}),
     ],
 )

@@ -201,6 +201,19 @@ def test_the_applications_own_filter_and_mixer_still_run(as_given):
     assert spy.stopped and background.stopped
 
 
+def test_a_low_latency_canceller_takes_chunks_of_any_length():
+    params = with_echo_cancellation(TransportParams(), aec.EchoCanceller(RATE, low_latency=True))
+    mic = speech(1)
+
+    async def hear():
+        return [await params.audio_in_filter.filter(pcm(part)) for part in np.array_split(mic, 123)]
+
+    out = floats(b"".join(simulate(hear())))
+    latency = aec.EchoCanceller(RATE, low_latency=True).latency
+    assert len(out) == len(mic)
+    assert ratio_db(mic, out[latency:] - mic[:-latency]) > 15
+
+
 def test_a_canceller_that_does_not_fit_the_transport_is_refused():
     with pytest.raises(ValueError, match=r"EchoCanceller\(8000\)"):
         cancelling_room(audio_in_sample_rate=8000)

@@ -21,8 +21,10 @@ _FIRST_USER_S = 10
 
 
 class Bot(Protocol):
-    """Attributes:
-    stopped: Set when the framework stops the bot's speech, because it hears someone.
+    """A framework's agent.
+
+    Attributes:
+        stopped: Set when the framework stops the bot's speech, because it hears someone.
     """
 
     rate: int

@@ -1,0 +1,1 @@
+"""A microphone without echo for other programs, on PulseAudio or PipeWire."""

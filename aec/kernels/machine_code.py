@@ -147,7 +147,8 @@ def _compile(
 def load(code: bytes) -> int:
     """Link an object file into this process, and give the address of its entry."""
     machine = processor.target_machine(processor.best_target())
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine = llvm.create_mcjit_compiler(empty := llvm.parse_assembly(""), machine)
+    engine.remove_module(empty)  # compiling even that would bring 5 MB of LLVM into memory
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _engines.append(engine)

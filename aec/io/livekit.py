@@ -111,11 +111,11 @@ class _Speech:
         if self.playout.queued_s > MAX_BACKLOG_S:
             self.playout.skip()
 
-    def catch_up(self, *, next_frame_s: float) -> None:
+    def catch_up(self, next_frame: rtc.AudioFrame) -> None:
         """Drop what was played while the mic was away."""
-        unclaimed_s = self.playout.queued_s - next_frame_s - self._left_by_clock_s()
+        unclaimed_s = self.playout.queued_s - next_frame.duration - self._left_by_clock_s()
         if unclaimed_s > _CLOCK_ERROR_S:
-            self.playout.pass_unheard(unclaimed_s)
+            self.playout.pass_unheard(unclaimed_s, next_frame.num_channels)
 
     def _left_by_clock_s(self) -> float:
         now_s = _now_s()
@@ -238,23 +238,24 @@ class _CleanedInput(io.AudioInput):
         frame = await super().__anext__()
         if not frame.samples_per_channel:
             return frame
-        self._mind_the_gap(frame.duration)
+        self._mind_the_gap(frame)
         shape = frame.sample_rate, frame.num_channels
         if self._converter is None or self._converter.shape != shape:
             self._converter = _Converter(self._speech.playout, *shape)
         out = self._converter.cancel(_samples(frame))
         cleaned = rtc.AudioFrame(out.tobytes(), *shape, len(out), userdata=frame.userdata)
-        if self._gain_control:
+        # It takes whole 10 ms only. Audio from before the user connected may come in any length.
+        if self._gain_control and not len(out) % (frame.sample_rate // 100):
             self._gain_control.process_stream(cleaned)
         return cleaned
 
-    def _mind_the_gap(self, frame_s: float) -> None:
-        now_s = _now_s()
+    def _mind_the_gap(self, frame: rtc.AudioFrame) -> None:
+        now_s, frame_s = _now_s(), frame.duration
         waited_s, self._last_frame_at_s = now_s - self._last_frame_at_s, now_s
         # Frames that were only held up follow in a burst. So judge a gap once they come at their
         # usual pace, unless it is known that they were dropped.
         if self._reattached or (self._after_gap and waited_s > frame_s / 2):
-            self._speech.catch_up(next_frame_s=frame_s)
+            self._speech.catch_up(frame)
             self._reattached = self._after_gap = False
         elif waited_s > frame_s + _MIC_GAP_S:
             self._after_gap = True

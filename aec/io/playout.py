@@ -36,7 +36,6 @@ class Playout:
         self._waiting_s = 0.0
         self._fed_s = 0.0
         self._ran_dry = False
-        self._mic_channels = 1
 
     @property
     def queued_s(self) -> float:
@@ -58,7 +57,7 @@ class Playout:
         self._fed_s = 0
         self.canceller.expect_delay_jump()
 
-    def pass_unheard(self, seconds: float) -> None:
+    def pass_unheard(self, seconds: float, mic_channels: int) -> None:
         """Move on over audio that was played while the mic was away.
 
         The echo of its end is still to come, so the canceller gets that part, with a silent mic.
@@ -68,10 +67,10 @@ class Playout:
         frame = canceller.frame_samples
         count = round(echoing_s * canceller.sample_rate) // frame * frame
         self.skip(seconds - count / canceller.sample_rate)
-        self.cancel(np.zeros((count, self._mic_channels), np.int16))
+        self.cancel(np.zeros((count, mic_channels), np.int16))
 
     def cancel(self, mic: np.ndarray) -> np.ndarray:
-        seconds, self._mic_channels = len(mic) / self.canceller.sample_rate, mic.shape[1]
+        seconds = len(mic) / self.canceller.sample_rate
         for far, rate in self._pop(min(seconds + _LOOKAHEAD_S - self._fed_s, self.playable_s)):
             self.canceller.feed_far(far, sample_rate=rate)
             self._fed_s += len(far) / rate

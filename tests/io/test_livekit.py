@@ -189,6 +189,11 @@ def test_the_rooms_gain_control_runs_after_the_canceller():
     assert heard.dbfs(4, 6) > dbfs(heard.caller.mic, RATE, 4, 6) + 3
 
 
+def test_frames_that_the_gain_control_cannot_take_pass_it_by():
+    heard = call(lambda _, room: until(room.caller, 1), auto_gain_control=True, frame_size_ms=15)
+    assert heard.dbfs(0.5, 1) == pytest.approx(dbfs(heard.caller.mic, RATE, 0.5, 1), abs=2)
+
+
 def test_a_greeting_from_on_enter_is_cancelled():
     class Greeter(Agent):
         async def on_enter(self):

@@ -90,14 +90,14 @@ class Room(BaseTransport):
 
 
 class Agent(FrameProcessor):
-    def __init__(self, heard):
+    def __init__(self, hear):
         super().__init__()
-        self._heard = heard
+        self._hear = hear
 
     async def process_frame(self, frame, direction):
         await super().process_frame(frame, direction)
         if isinstance(frame, frames.InputAudioRawFrame):
-            self._heard.put_nowait(frame.audio)
+            self._hear(frame.audio)
         else:
             await self.push_frame(frame, direction)
 
@@ -106,7 +106,8 @@ def talk(transport, seconds, script):
     """Run a pipeline, sending each frame of `script` at its time. Returns mic and output."""
 
     async def main():
-        pipeline = Pipeline([transport.input(), Agent(transport.heard), transport.output()])
+        agent = Agent(transport.heard.put_nowait)
+        pipeline = Pipeline([transport.input(), agent, transport.output()])
         worker = PipelineWorker(pipeline, enable_rtvi=False, cancel_on_idle_timeout=False)
 
         async def on_time(time_s):

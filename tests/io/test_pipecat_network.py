@@ -15,7 +15,6 @@ from fastapi import FastAPI, WebSocket
 from pipecat.frames import frames
 from pipecat.pipeline.pipeline import Pipeline
 from pipecat.pipeline.worker import PipelineParams, PipelineWorker
-from pipecat.processors.frame_processor import FrameProcessor
 from pipecat.serializers.twilio import TwilioFrameSerializer
 from pipecat.transports.livekit.transport import LiveKitParams, LiveKitTransport
 from pipecat.transports.websocket import server
@@ -26,7 +25,7 @@ import aec
 from aec.io.pipecat import with_echo_cancellation
 from tests.doc_examples import example
 from tests.io.calls import Heard, dbfs, until, voice
-from tests.io.test_pipecat import Background
+from tests.io.test_pipecat import Agent, Background
 from tools.agents.caller import Caller, to_pcm
 from tools.agents.clock import LOOPBACK, simulate
 from tools.agents.phone import PHONE_RATE, call_app
@@ -35,23 +34,10 @@ from tools.agents.room import open_room
 DUPLEX = {"audio_in_enabled": True, "audio_out_enabled": True}
 
 
-class Ear(FrameProcessor):
-    def __init__(self, heard):
-        super().__init__()
-        self._heard = heard
-
-    async def process_frame(self, frame, direction):
-        await super().process_frame(frame, direction)
-        if isinstance(frame, frames.InputAudioRawFrame):
-            self._heard.add(frame.audio)
-        else:
-            await self.push_frame(frame, direction)
-
-
 async def run_bot(transport, heard, script, in_rate, out_rate):
     """Run a pipeline, sending each frame of `script` at its time, and end at the last time."""
     worker = PipelineWorker(
-        Pipeline([transport.input(), Ear(heard), transport.output()]),
+        Pipeline([transport.input(), Agent(heard.add), transport.output()]),
         params=PipelineParams(audio_in_sample_rate=in_rate, audio_out_sample_rate=out_rate),
         enable_rtvi=False,
     )

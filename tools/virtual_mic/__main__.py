@@ -1,6 +1,5 @@
 """python -m tools.virtual_mic --help"""
 
-import json
 import os
 import time
 from pathlib import Path
@@ -14,6 +13,7 @@ from tools.benchmark.report import Report
 from tools.simulation import sources
 from tools.simulation.sources import Signal, Talkers, at_level, gain, speech_files
 from tools.virtual_mic.desktop import RATE, SERVERS, Desktop, private_desktop
+from tools.virtual_mic.graph_room import GraphRoom
 from tools.virtual_mic.room import Recorder, Room, play
 
 _SPEECH_DBFS = -26
@@ -37,8 +37,8 @@ _MODULE_OPTIONS = {
 def main(speech: Path, calls: int, servers: tuple[str, ...], vm_steps: bool) -> None:
     """Measure `aec mic` beside module-echo-cancel, in real time, on private sound servers.
 
-    SPEECH is a folder of clean speech. Both cancellers hear each call at once. In every second
-    call the loudspeaker saturates. It needs the `benchmark` extra.
+    SPEECH is a folder of clean speech. Both cancellers hear each call at once. On PulseAudio,
+    the loudspeaker saturates in every second call. It needs the `benchmark` extra.
     """
     report, talkers = Report(), Talkers([speech_files(speech)], [1])
     for server in servers or SERVERS:
@@ -63,18 +63,21 @@ def _call(
         for seconds in (_FAR_ALONE_S + _DOUBLE_TALK_S + 1, _DOUBLE_TALK_S, _NEAR_ALONE_S)
     )
     desktop.add_speaker("speaker")
-    room = Room(desktop, "speaker", knee=_POOR_KNEE * (seed % 2), seed=seed)
+    poor = server == "pulseaudio" and seed % 2
+    room: Room | GraphRoom
+    if server == "pipewire":
+        room = GraphRoom(desktop, "speaker", seed)
+    else:
+        room = Room(desktop, "speaker", knee=_POOR_KNEE * poor, seed=seed)
     desktop.pactl(
         *("load-module", "module-echo-cancel", "aec_method=webrtc", _MODULE_OPTIONS[server]),
         *("source_master=mic", "sink_master=speaker"),
         *("source_name=module_mic", "sink_name=module_speaker"),
     )
-    process = desktop.start_aec_mic("--source", "mic", "--speaker", "speaker", "--json")
+    process = desktop.start_aec_mic("--source", "mic", "--speaker", "speaker")
     desktop.wait_for_source("aec_mic")
     raw = Recorder(desktop, "mic")
     recorders = {name: Recorder(desktop, source) for name, source in _CANCELLERS.items()}
-    _span(_SETTLE_S)
-    room.settle()
     _span(_SETTLE_S)
 
     play(desktop, "module_speaker", np.stack([far, far], axis=1))
@@ -92,15 +95,12 @@ def _call(
     for name, recorder in recorders.items():
         mic_power, out_power = (np.mean(r.between(*far_alone)[0] ** 2) for r in (raw, recorder))
         figures[name] = {
-            f"{'Poor' if seed % 2 else 'Clean'} speaker: ERLE dB": 10
+            f"{'Poor' if poor else 'Clean'} speaker: ERLE dB": 10
             * np.log10(mic_power / (out_power + 1e-20)),
             "Double talk: PESQ": _pesq(near, recorder.between(*double_talk)[0]),
             "Added delay ms": 1000 * _added_delay_s(raw, recorder, *near_alone),
         }
     figures["aec mic"]["CPU % of a core"] = 100 * cpu_s / (double_talk[1] - far_alone[0])
-    process.terminate()
-    summary = json.loads(process.communicate()[0])
-    figures["aec mic"]["Room's delay ms"] = summary["delay_ms"] or np.nan
     return figures
 
 

@@ -15,10 +15,16 @@ from tools.simulation.sources import Signal, gain
 from tools.virtual_mic.desktop import RATE, RAW, Desktop
 
 _BLOCK = RATE // 100
-_CUSHION = 3 * _BLOCK  # against the moments at which this process is late
-_NOISE_DBFS = -70
+NOISE_DBFS = -70
 _DECAY_S = 0.2
 _DIRECT_DB = 8
+
+
+def echo_paths(rng: np.random.Generator) -> Signal:
+    """From each of two loudspeakers, of shape (taps, 2)."""
+    rooms = [acoustics.room(rng, _DECAY_S, _DIRECT_DB) for _ in range(2)]
+    paths = soxr.resample(np.pad(np.stack(rooms, 1), [(32, 0), (0, 0)]), sources.RATE, RATE)
+    return paths / np.linalg.norm(paths)
 
 
 class Room:
@@ -32,9 +38,8 @@ class Room:
     ) -> None:
         self._desktop, self._name, self._knee = desktop, name, knee
         self._rng = np.random.default_rng(seed)
-        rooms = [acoustics.room(self._rng, _DECAY_S, _DIRECT_DB) for _ in range(2)]
-        paths = soxr.resample(np.pad(np.stack(rooms, 1), [(32, 0), (0, 0)]), sources.RATE, RATE)
-        paths = np.pad(paths / np.linalg.norm(paths), [(0, -len(paths) % _BLOCK), (0, 0)])
+        paths = echo_paths(self._rng)
+        paths = np.pad(paths, [(0, -len(paths) % _BLOCK), (0, 0)])
         self._paths = fft.rfft(paths.reshape(-1, _BLOCK, 2), 2 * _BLOCK, axis=1)
         self._voice = np.zeros(0, np.float32)
         self._speaker = speaker
@@ -65,13 +70,6 @@ class Room:
         self._listener = _parec(self._desktop, f"{self._speaker}.monitor", channels=2)
         threading.Thread(target=self._run, args=[self._listener, pipe], daemon=True).start()
 
-    def settle(self) -> None:
-        """Drop what piled up before anyone recorded. PipeWire would keep it as the echo's delay."""
-        with self._path.open("r+b", buffering=0) as pipe:
-            os.set_blocking(pipe.fileno(), False)
-            pipe.read(1 << 20)
-            pipe.write(bytes(4 * _CUSHION))
-
     def say(self, voice: Signal) -> None:
         self._voice = voice
 
@@ -86,7 +84,7 @@ class Room:
             recent = np.concatenate([recent[_BLOCK:], sound])
             spectra = np.concatenate([fft.rfft(recent, axis=0)[None], spectra[:-1]])
             mic = fft.irfft((spectra * self._paths).sum(axis=0).sum(axis=1))[_BLOCK:]
-            mic += self._rng.standard_normal(_BLOCK, np.float32) * gain(_NOISE_DBFS)
+            mic += self._rng.standard_normal(_BLOCK, np.float32) * gain(NOISE_DBFS)
             voice, self._voice = self._voice[:_BLOCK], self._voice[_BLOCK:]
             mic[: len(voice)] += voice
             with suppress(BlockingIOError):  # nobody is recording

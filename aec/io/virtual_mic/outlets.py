@@ -26,7 +26,8 @@ _MAX_UNREAD_S = 0.1
 _FEED_POSITIONS, _FEED_MIC = "front-left,front-right,top-center", "top-center"
 _FEED_STEP_S = 0.005
 _FEED_TARGET_S = 0.01
-_MAX_FULL_S = 0.5  # a feed that stays full for this long has a backlog, and not just jitter
+# A feed that stays full for this long has a backlog. Until then it is a cushion against a busy CPU.
+_MAX_FULL_S = 3.0
 
 
 @contextmanager

@@ -160,7 +160,10 @@ class Batch:
             return figures | {"warnings": [row["warnings"]] if row["warnings"] else []}
 
         try:
-            with self.table.open(**_ENCODING) as file:
+            # A spreadsheet that saves the table again adds a byte-order mark.
+            with self.table.open(
+                encoding="utf-8-sig", errors="backslashreplace", newline=""
+            ) as file:
                 return {row["mic"]: results(row) for row in csv.DictReader(file)}
         except (OSError, KeyError, ValueError, csv.Error):
             return {}

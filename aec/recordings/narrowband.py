@@ -3,9 +3,11 @@
 It waits in a temporary file, so that memory stays flat however long it is.
 """
 
+import io
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +47,7 @@ class Narrowband(ExitStack):
     """Use it in a `with` block. Places before the start and past the end read as silence.
 
     Attributes:
+        channels: How many were mixed.
         duration_s: With the recording made `stretch` times as long.
         powers: For each second, without DC.
     """
@@ -56,6 +59,7 @@ class Narrowband(ExitStack):
         progress: Callable[[float], None] = lambda seconds: None,
     ) -> None:
         super().__init__()
+        self.channels = source.channels
         self._samples, self._changes = _Tape(self, 1), _Tape(self, _BIN_COUNT)
         blocks = resampled(map(mono, source.blocks()), 1, source.sample_rate, RATE * stretch)
         cursor, powers = Cursor(blocks, 1), [np.zeros(0)]
@@ -83,24 +87,34 @@ class Narrowband(ExitStack):
 
 
 class _Tape:
-    """Rows of float32 in a temporary file."""
+    """Rows of float32. Once they are many they go to a temporary file, if there is room for one."""
 
     def __init__(self, owner: ExitStack, columns: int) -> None:
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
-        owner.callback(self._file.close)
+        self._file: Any = io.BytesIO()
+        owner.callback(lambda: self._file.close())
         self._columns = columns
         self.rows = 0
 
     def append(self, rows: np.ndarray) -> None:
+        data, size = rows.astype(np.float32, copy=False).tobytes(), 4 * self._columns * self.rows
         try:
-            self._file.write(rows.astype(np.float32, copy=False).tobytes())
-            self._file.flush()
-        except OSError as error:
-            raise OSError(
-                f"cannot write a working file in {tempfile.gettempdir()}: {error.strerror}; "
-                "make room, or set TMPDIR to another folder"
-            ) from error
+            if size <= _IN_MEMORY_BYTES < size + len(data):
+                self._move_to(tempfile.TemporaryFile(buffering=0), size)  # noqa: SIM115
+            _write_all(self._file, data)
+        except OSError:  # a read-only or full disk costs memory, and not the run
+            self._move_to(io.BytesIO(), size)
+            self._file.write(data)
         self.rows += len(rows)
+
+    def _move_to(self, file: Any, size: int) -> None:
+        self._file.seek(0)
+        try:
+            _write_all(file, self._file.read()[:size])
+        except OSError:
+            file.close()
+            raise
+        self._file.close()
+        self._file = file
 
     def read(self, start: int, count: int) -> np.ndarray:
         out = np.zeros((count, self._columns), np.float32)
@@ -109,6 +123,11 @@ class _Tape:
             self._file.seek(first * out[0].nbytes)
             self._file.readinto(out[first - start : last - start].data.cast("B"))
         return out
+
+
+def _write_all(file: Any, data: bytes) -> None:
+    while data:
+        data = data[file.write(data) :]
 
 
 def _band_power(signal: np.ndarray) -> np.ndarray:

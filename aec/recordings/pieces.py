@@ -27,10 +27,13 @@ _MAX_SHORT_SEARCH_S = 120
 _ANCHOR_S = 6  # of a piece, next to a cut: what its path is read from
 _OVERSAMPLING = 16
 _SAME_PATH = 0.4  # two pictures of one path correlate better than this
+_LOUDSPEAKER_SPREAD_S = 0.2  # the filter's tail covers this
 _CUT_MARGIN_S = 2
 _PHASE_BINS = slice(6, 110)
 _PHASE_FLOOR = 1e-3  # of a bin's usual magnitude: the phase of quieter frames is noise
 _CHANGE_WEIGHT = 0.2  # makes the two witnesses of a cut equally noisy
+_CUT_ERROR_S = 0.04
+_HABIT = 3  # cuts in silence; fewer may be a recorder that was paused between two words
 _SILENCE_S = 0.05
 _SILENCE_SHARE = 1e-3  # of the far end's power
 
@@ -41,12 +44,15 @@ Streak = list[Match]  # successive matches at one lag
 class Piece:
     """From `start_s` to `stop_s` of the mic, the reference is the far end `offset_s` later.
 
-    `ends_in_silence` tells a track that omits its silences from a recorder that was paused.
+    `gap_s` is the span of the mic after it that may have no reference: a cut in a silence of the
+    far end could lie anywhere in that silence. `ends_in_silence` tells a track that omits its
+    silences from a recorder that was paused.
     """
 
     offset_s: float
     start_s: float = 0.0
     stop_s: float = math.inf
+    gap_s: tuple[float, float] = (math.inf, math.inf)
     ends_in_silence: bool = False
 
 
@@ -131,23 +137,32 @@ def find_pieces(
         return offset_s if reached else min(lags_s) - lead_s
 
     streaks = _streaks(matches, max(max_delay_s / 2, SAME_LAG_S))
+    # A smaller change is no cut: the best lag went over to a reflection, or to another loudspeaker.
+    least_jump_s = _LOUDSPEAKER_SPREAD_S if far.channels > 1 else SAME_LAG_S / 2
     pieces = [Piece(within_reach(streaks[0], 0.0, 0.0))]
     for before, after in itertools.pairwise(streaks):
         last, first = _anchor(before[::-1], ending=True), _anchor(after, ending=False)
         piece = pieces[-1]
         jump_s = first.lag_s - last.lag_s + (_path_shift_s(mic, far, last, first) or 0)
         offset_s = within_reach(after, piece.offset_s + jump_s, 1 / RATE)
-        if abs(offset_s - piece.offset_s) < SAME_LAG_S / 2:
-            continue  # the best lag went over to a reflection
+        reached = within_reach(after, piece.offset_s, 0.0) == piece.offset_s
+        if abs(offset_s - piece.offset_s) < (least_jump_s if reached else SAME_LAG_S / 2):
+            continue
         start_s = max(before[-1].stop_s - _CUT_MARGIN_S, before[0].start_s)
         stop_s = min(after[0].start_s + _CUT_MARGIN_S, after[-1].stop_s)
         gap_s = max(0, offset_s - piece.offset_s)
         echo_cut_s = _cut_s(mic, far, last, first, start_s, stop_s)
         far_cut_s = echo_cut_s - last.lag_s
         cut_s = max(far_cut_s + piece.offset_s if gap_s else echo_cut_s, piece.start_s)
-        silent = bool(gap_s) and _is_silent(far, far_cut_s, last)
-        pieces[-1] = replace(piece, stop_s=cut_s, ends_in_silence=silent)
+        pieces[-1] = replace(piece, stop_s=cut_s)
+        if gap_s:
+            first_s, last_s = _silence_around(far, far_cut_s, last)
+            span_s = first_s + piece.offset_s, last_s + offset_s
+            silent = last_s > first_s
+            pieces[-1] = replace(pieces[-1], gap_s=span_s, ends_in_silence=silent)
         pieces.append(Piece(offset_s, cut_s + gap_s))
+    if sum(piece.ends_in_silence for piece in pieces) < _HABIT:
+        return tuple(replace(piece, ends_in_silence=False) for piece in pieces)
     return tuple(pieces)
 
 
@@ -233,6 +248,14 @@ def _evidence(
     return np.concatenate(parts)
 
 
-def _is_silent(far: Narrowband, until_s: float, anchor: Match) -> bool:
+def _silence_around(far: Narrowband, cut_s: float, anchor: Match) -> tuple[float, float]:
+    """The start and end of the far end's silence at a cut. Both are the cut if there is none."""
     usual = far.samples(anchor.start_s - anchor.lag_s, anchor.duration_s).var()
-    return bool(far.samples(until_s - _SILENCE_S, _SILENCE_S).var() < _SILENCE_SHARE * usual)
+    hops = far.samples(cut_s - SPAN_S, 2 * SPAN_S).reshape(-1, narrowband.HOP)
+    sounding = np.flatnonzero(hops.var(axis=1) >= _SILENCE_SHARE * usual) / HOPS_PER_S - SPAN_S
+    # The cut itself is only known to a few hops, so sound that close to it is passed over.
+    before_s = sounding[sounding < -_CUT_ERROR_S].max(initial=-SPAN_S) + 1 / HOPS_PER_S
+    after_s = sounding[sounding >= _CUT_ERROR_S].min(initial=SPAN_S)
+    if after_s - before_s < 2 * _CUT_ERROR_S + _SILENCE_S:
+        return cut_s, cut_s
+    return cut_s + float(before_s), cut_s + float(after_s)

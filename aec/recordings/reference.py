@@ -50,12 +50,12 @@ class Reference:
 
     def gap_at(self, time_s: float) -> Cause | None:
         """Why there is no reference at a time of the mic up to which it has been read, if so."""
-        piece = self.alignment.pieces[max(0, bisect.bisect(self._starts_s, time_s) - 1)]
-        if not 0 <= (time_s - piece.offset_s) * self.sample_rate <= self._far_frames:
-            return Cause.REFERENCE_MISSING
-        if time_s <= piece.stop_s:
-            return None
-        return Cause.SILENCE_OMITTED if piece.ends_in_silence else Cause.REFERENCE_MISSING
+        index = max(0, bisect.bisect(self._starts_s, time_s) - 1)
+        for piece in self.alignment.pieces[max(0, index - 1) : index + 1]:
+            if piece.gap_s[0] < time_s < piece.gap_s[1]:
+                return Cause.SILENCE_OMITTED if piece.ends_in_silence else Cause.REFERENCE_MISSING
+        within = 0 <= (time_s - piece.offset_s) * self.sample_rate <= self._far_frames
+        return None if within else Cause.REFERENCE_MISSING
 
     def _stretched(self) -> Iterator[np.ndarray]:
         count, rate = 0, self.sample_rate * self.alignment.stretch

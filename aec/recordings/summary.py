@@ -180,7 +180,7 @@ class Summariser:
                 (self._drifts_ppm, row.drift_ppm),
             ):
                 if value is not None:
-                    counter[round(value, 1)] += 1
+                    counter[round(value, 1) or 0.0] += 1
 
     def _gap_in_sound(self, heard: _Heard) -> Cause | None:
         """A missing reference matters only while the output stands out of the room's noise."""

@@ -34,7 +34,9 @@ def set_title(figure: Figure, title: str) -> None:
     families, missing = [], set(title)
     usual = font_manager.FontProperties()
     # The "Last Resort" font claims every character, and draws boxes.
-    others = {font.name for font in font_manager.fontManager.ttflist if "Resort" not in font.name}
+    installed = font_manager.fontManager.ttflist
+    regular = (font for font in installed if (font.weight, font.style) == (400, "normal"))
+    others = {font.name for font in regular if "Resort" not in font.name}
     for family in [usual.get_name(), *sorted(others)]:
         if not missing:
             break

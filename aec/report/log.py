@@ -114,7 +114,9 @@ def csv_cell(value: str | float | None) -> str:
 
 
 def _level_dbfs(signal: np.ndarray) -> float | None:
-    samples = without_faults(signal).astype(np.float64)
-    samples -= samples.sum() / len(samples)  # DC is neither echo nor heard
+    samples = signal.astype(np.float64)
+    if not abs(total := samples.sum()) < len(samples):  # rare, and NaN lands here too
+        total = (samples := without_faults(samples)).sum()
+    samples -= total / len(samples)  # DC is neither echo nor heard
     power = samples @ samples / len(samples)
     return max(_SILENCE_DBFS, 10 * math.log10(power)) if 0 < power < math.inf else None

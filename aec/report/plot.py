@@ -15,7 +15,7 @@ from aec.report.stretches import Cause, Stretch
 
 _SIGNALS = (("Far end", "tab:gray"), ("Microphone", "tab:orange"), ("Output", "tab:blue"))
 # Fixed, because an automatic layout takes longer than cancelling a minute of audio.
-_MARGINS = {"left": 0.06, "right": 0.93, "top": 0.94, "bottom": 0.05, "hspace": 0.5, "wspace": 0.13}
+_MARGINS = {"left": 0.08, "right": 0.93, "top": 0.94, "bottom": 0.05, "hspace": 0.5, "wspace": 0.13}
 _SPECTRUM_RANGE_DB = 80
 _QUIETEST_TOP_DB = -110
 _MINUTES_FROM_S = 600

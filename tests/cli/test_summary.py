@@ -65,6 +65,27 @@ def test_a_far_file_that_ends_early_is_told_and_spoils_the_figure(summary, cli, 
     assert json.loads(row["stretches"])[0]["cause"] == "reference_missing"
 
 
+@pytest.mark.parametrize(("count", "cause"), [(2, "reference_missing"), (5, "silence_omitted")])
+def test_a_voice_in_a_gap_spoils_the_figure_unless_the_track_omits_silences(summary, count, cause):
+    pause = np.zeros(3 * RATE, np.float32)
+    bursts = [np.r_[speech(3, seed=k), pause[: RATE // 3]] for k in range(count)]
+    played = np.concatenate([part for burst in bursts for part in (pause, burst)][1:])
+    near = np.zeros_like(played)
+    near[round(3.6 * RATE) :][: round(2.5 * RATE)] = speech(2.5, seed=9)
+    mic = echo(played, room()) + near + noise(len(played) / RATE, -75)
+    result = summary(mic, np.concatenate(bursts))
+    assert [stretch["cause"] for stretch in result["stretches"]] == [cause]
+    assert (result["erle_db"] > 25) == (not result["warnings"]) == (cause == "silence_omitted")
+
+
+def test_all_echo_around_a_cut_in_a_silence_is_listed(summary):
+    second = np.zeros(RATE, np.float32)
+    played = np.r_[FAR[: 6 * RATE], second, speech(3, seed=4), second, FAR[6 * RATE :]]
+    far = np.r_[played[: round(6.9 * RATE)], played[round(10.1 * RATE) :]]
+    [stretch] = summary(echo(played, room()) + noise(21, -75), far)["stretches"]
+    assert (stretch["start_s"], stretch["stop_s"]) == pytest.approx((7, 10.1), abs=0.25)
+
+
 def test_echo_that_was_left_is_found_in_the_output(summary):
     late = echo(FAR, room(700))[8 * RATE :]
     result = summary(np.r_[MIC[: 8 * RATE], late], FAR, "--causal --max-delay-ms 100 --no-suppress")

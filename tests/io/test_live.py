@@ -11,7 +11,6 @@ import pytest
 import soundfile
 
 import aec
-from aec.cli.main import main
 from aec.files.recording import Recording
 from aec.io.devices import find_device, find_route
 from aec.io.ring import Ring
@@ -32,14 +31,8 @@ def audio(monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def program(monkeypatch, capsys):
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["aec", *arguments])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code or 0, *capsys.readouterr()
-
-    return call
+def program(cli):
+    return lambda *arguments: cli("", *arguments)
 
 
 def read(*names):

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import wave
 from ctypes.util import find_library
 from pathlib import Path
 
@@ -126,6 +127,15 @@ def test_a_signal_leaves_valid_files(server, name):
     process.send_signal(getattr(signal, name))
     assert finish(process)[0] == 0
     assert_the_recording_survived()
+
+
+def test_kill_9_leaves_visible_files_with_true_headers(server):
+    process = recording_for_a_second()
+    process.kill()
+    finish(process)
+    assert sorted(file.name for file in Path().iterdir()) == ["mic.wav", "out.wav"]
+    with wave.open("out.wav") as file:
+        assert len(file.readframes(10**7)) == 2 * file.getnframes() > 2 * RATE
 
 
 def test_a_vanished_device_leaves_valid_files_and_one_line(server):

@@ -23,7 +23,7 @@ def hush(seconds):
 
 
 def align(mic, far):
-    return find_alignment(*(ArraySource(x[:, None], RATE) for x in (mic, far)), 1000)
+    return find_alignment(*(ArraySource(x.reshape(len(x), -1), RATE) for x in (mic, far)), 1000)
 
 
 def loudest_dbfs(out):
@@ -103,6 +103,12 @@ def test_two_mics_at_a_table_lose_the_bleed_and_keep_the_host(late_s, gain, capl
 def test_a_loudspeaker_that_gets_louder_is_not_taken_for_a_second_mic(change):
     mic = np.r_[MIC[: at(15)] / 10, echo(FAR, change)[at(15) :] / 10]
     assert align(mic, FAR).bleed_threshold_db is None
+
+
+def test_two_loudspeakers_at_different_delays_that_take_turns_are_no_cut():
+    left, right = turns()
+    mic = echo(left, room(40)) + echo(right, room(130, seed=1)) + noise(24, -75)
+    assert [piece.offset_s for piece in align(mic, np.c_[left, right]).pieces] == [0]
 
 
 def test_a_voice_that_the_far_end_sends_back_is_not_lined_up():

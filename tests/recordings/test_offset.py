@@ -60,6 +60,25 @@ def test_an_offset_does_not_cover_up_a_swapped_pair(cut_s):
     assert (found.offset_s, found.swapped) == (0, True)
 
 
+@pytest.mark.parametrize("room_bytes", [1000, 1_300_000])
+def test_a_full_temporary_folder_does_not_stop_the_search(room_bytes):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room_bytes, limits[1]))
+    try:
+        found = align(MIC, np.r_[np.zeros(25 * RATE, np.float32), FAR])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [piece.offset_s for piece in found.pieces] == pytest.approx([-25], abs=0.002)
+
+
+@pytest.mark.parametrize("late_s", [-200, 200])
+def test_a_recorder_that_was_started_minutes_late_is_found(late_s):
+    before = noise(200, -50, seed=4)
+    mic, far = (np.r_[before, MIC], FAR) if late_s > 0 else (MIC, np.r_[before, FAR])
+    assert align(mic, far).offset_s == pytest.approx(late_s, abs=0.002)
+
+
 def test_the_same_signal_twice_gets_no_offset():
     found = align(MIC, MIC)
     assert (found.offset_s, found.swapped) == (0, False)

@@ -1,0 +1,34 @@
+"""What is made from the bundled sample: python -m tools.figures.sample
+
+Run it after a change to the signal path or to the plots.
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from PIL import Image
+
+from aec.files import bundled
+
+_FIGURES = Path(__file__).parents[2] / "docs" / "figures"
+
+
+def main() -> None:
+    inputs = [bundled.MIC, bundled.FAR, "--true-path", bundled.TRUE_PATH]
+    clean = bundled.FOLDER / "synthetic_clean.flac"
+    with tempfile.TemporaryDirectory() as folder:
+        for arguments in (
+            ["cancel", *inputs, "--causal", "-o", clean, "--plot", _FIGURES / "demo.png"],
+            ["identify", *inputs, "-o", Path(folder, "p.wav"), "--plot", _FIGURES / "identify.png"],
+        ):
+            subprocess.run([sys.executable, "-m", "aec", *map(str, arguments)], check=True)
+    for path in (_FIGURES / "demo.png", _FIGURES / "identify.png"):  # a palette makes them small
+        with Image.open(path) as picture:
+            reduced = picture.convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
+        reduced.save(path, optimize=True)
+
+
+if __name__ == "__main__":
+    main()

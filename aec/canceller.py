@@ -39,6 +39,7 @@ class EchoCanceller:
             taken for impulses and ignored; a very large value turns that off.
         epsilon: For a noisy reference, such as an analogue loopback: the power of the mic's
             noise over that of the reference's. It makes `echo_path()` unbiased.
+        denoise: Also remove the room's noise, whether or not anything plays.
         low_latency: Promises chunks of whole frames (`frame_samples`), for 8 ms or less.
     """
 
@@ -54,10 +55,11 @@ class EchoCanceller:
         far_channels: int = 1,
         gamma: float = limits.DEFAULT_GAMMA,
         epsilon: float | None = None,
+        denoise: bool = False,
         low_latency: bool = False,
     ) -> None:
         options = (tail_ms, max_delay_ms, engine, suppress, strength, far_channels, gamma, epsilon)
-        self._start(Settings(sample_rate, *options, low_latency), [])
+        self._start(Settings(sample_rate, *options, low_latency, denoise), [])
 
     def _start(self, settings: Settings, microphones: list[Learned]) -> None:
         self._settings = settings

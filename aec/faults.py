@@ -13,6 +13,14 @@ class Fault(Enum):
         "The reference (far) is silent, so nothing is cancelled. If the loudspeaker was playing, "
         "pass the signal that is sent to it."
     )
+    SILENT_MIC = (
+        "The mic gives nothing but zeros. Unmute it, or choose another input; on macOS, allow "
+        "this program to use the microphone under Privacy & Security."
+    )
+    MISREAD_BYTES = (
+        "The samples look like bytes of float32 or int32, but bytes are read as int16. Convert "
+        "them, or pass a NumPy array of their real type."
+    )
     SAME_SIGNAL = (
         "Mic and far are the same signal, so everything is removed. Pass the microphone as mic and "
         "the loudspeaker's signal as far."
@@ -23,7 +31,8 @@ class Fault(Enum):
     )
     LATE_REFERENCE = (
         "The reference (far) arrives after its echo, so the echo cannot be predicted. Take the "
-        "reference earlier, before it is played, or delay the mic."
+        "reference earlier, before it is played, or delay the mic. If capture was "
+        "paused, call clear_far()."
     )
     NO_ECHO = (
         "No echo found: nothing in mic matches far. With a headset that is normal; otherwise check "

@@ -28,6 +28,7 @@ class Settings:
     gamma: float
     epsilon: float | None
     low_latency: bool = False
+    denoise: bool = False
 
     def __post_init__(self) -> None:
         self._check("sample_rate", int, limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE)
@@ -40,8 +41,10 @@ class Settings:
             self._check("epsilon", float, limits.MIN_EPSILON, limits.MAX_EPSILON)
         if not isinstance(self.engine, str) or self.engine not in limits.ENGINES:
             raise ValueError(f"engine must be 'block' or 'sample', not {self.engine!r}")
-        for name in ("suppress", "low_latency"):
+        for name in ("suppress", "low_latency", "denoise"):
             object.__setattr__(self, name, checked_flag(getattr(self, name), name))
+        if self.denoise and not self.suppress:
+            raise ValueError("denoise must be off without the suppressor, which does that work")
 
     def _check(self, name: str, kind: type, low: float, high: float) -> None:
         object.__setattr__(self, name, checked_number(getattr(self, name), name, kind, low, high))

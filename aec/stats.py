@@ -9,12 +9,14 @@ class Stats:
 
     Attributes:
         erle_db: Mic over output power, across the last seconds of echo without a near-end voice.
+            None once the far end has paused for 3 s.
         linear_erle_db: The same for the filter alone, before the suppressor.
         delay_ms: From the far end to the strongest part of its echo.
         drift_ppm: How fast that delay grows; positive when the mic's clock is the faster one.
         near_end_active: Someone is speaking at the microphone, echo aside.
         converged: The filter has learned the echo path, and the path still fits.
         warnings: What is wrong with the input and what to do about it, in plain words.
+        far_silent_s: How long the far end has been silent; 0 while it has sound.
     """
 
     erle_db: float | None
@@ -24,3 +26,4 @@ class Stats:
     near_end_active: bool
     converged: bool
     warnings: tuple[str, ...]
+    far_silent_s: float | None = None

@@ -100,7 +100,8 @@ def _prepare(settings: LiveOptions, far: AudioFile) -> LiveRun:
         monitor = Player(headphones, rate, _MONITOR_CUSHION_S)
         refuse_feedback(mic, headphones, rate)
 
-    canceller = EchoCanceller(rate, far_channels=far_channels, **settings.options)
+    options: dict[str, Any] = settings.options | {"low_latency": monitor is not None}
+    canceller = EchoCanceller(rate, far_channels=far_channels, **options)
     say(f"Playing {far.path.name} on {speaker} and recording {mic} at {rate} Hz.", err=True)
     duplex = Duplex(route, far_channels, settings.latency_ms)
     return LiveRun(duplex, canceller, far, settings.duration_s, monitor)

@@ -47,6 +47,9 @@ _CANCELLER_OPTIONS = {
         default=True,
         help="Only subtract the echo estimate; do not mask what is left.",
     ),
+    "denoise": click.option(
+        "--denoise", is_flag=True, default=None, help="Also remove the room's noise and rumble."
+    ),
     "strength": click.option(
         "--strength",
         type=click.FloatRange(0, 1),

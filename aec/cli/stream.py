@@ -75,6 +75,7 @@ def command(
     except BrokenPipeError:  # the reader has had enough, as `head` does; Python would flush again
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     finally:
-        # A pause of the far end, or a while on a headset, is no fault once it is over.
-        past = [f for f in fault_log.faults if f not in (Fault.SILENT_REFERENCE, Fault.NO_ECHO)]
+        # A pause of the far end, a mute or a while on a headset is no fault once it is over.
+        passing = Fault.SILENT_REFERENCE, Fault.SILENT_MIC, Fault.NO_ECHO
+        past = [fault for fault in fault_log.faults if fault not in passing]
         print_warnings(fault.text for fault in dict.fromkeys([*past, *faults_of(canceller)]))

@@ -85,12 +85,13 @@ def forward(transform: Transform, samples: Array, offset: int, spectrum: Array) 
     for group in range(min(half // 2 + 1, groups)):
         turn, even_cos = turns[group], load_complex(work, (0, 0))
         odd_cos = even_sin = odd_sin = make_complex(0.0, 0.0)
+        # Two sums to a loop: four would not fit in the registers of AVX2.
         for odd in range(1, half + 1, 2):
             odd_cos += load_complex(work, (odd, 0)) * turn[np.uintp(odd), 0]
             odd_sin += load_complex(work, (columns - odd, 0)) * turn[np.uintp(odd), 1]
-            if odd < half:
-                even_cos += load_complex(work, (odd + 1, 0)) * turn[np.uintp(odd + 1), 0]
-                even_sin += load_complex(work, (columns - odd - 1, 0)) * turn[np.uintp(odd + 1), 1]
+        for even in range(2, half + 1, 2):
+            even_cos += load_complex(work, (even, 0)) * turn[np.uintp(even), 0]
+            even_sin += load_complex(work, (columns - even, 0)) * turn[np.uintp(even), 1]
         kept, flipped = even_cos + odd_sin, odd_cos + even_sin
         if half - group < groups:
             store(spectrum, (half - group) * LANES, kept - flipped)
@@ -110,10 +111,10 @@ def inverse(transform: Transform, spectrum: Array, offset: int, samples: Array) 
             bins = load_complex(spectrum, even * LANES)
             even_cos += bins * turn[np.uintp(even), 0]
             even_sin += bins * turn[np.uintp(even), 1]
-            if even + 1 < half:
-                bins = load_complex(spectrum, (even + 1) * LANES)
-                odd_cos += bins * turn[np.uintp(even + 1), 0]
-                odd_sin += bins * turn[np.uintp(even + 1), 1]
+        for odd in range(1, half, 2):
+            bins = load_complex(spectrum, odd * LANES)
+            odd_cos += bins * turn[np.uintp(odd), 0]
+            odd_sin += bins * turn[np.uintp(odd), 1]
         cosines, sines = even_cos - odd_cos, times_j(odd_sin - even_sin)
         store(work, (half - column, 0), cosines + sines)
         store(work, (half + column, 0), cosines - sines)

@@ -3,19 +3,23 @@
 from typing import NamedTuple
 
 from aec.kernels.jit import kernel, routine
-from aec.kernels.maths import copy, dot
+from aec.kernels.maths import copy
 from aec.kernels.odft import Transform, make_transform
 from aec.kernels.simd import LANES, load, store
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
 from aec.stages.alignment.delay_controller import (
-    NOTHING,
     DelayController,
     control_delay,
     make_delay_controller,
-    watch_level,
 )
-from aec.stages.alignment.delay_estimator import DelayEstimator, make_delay_estimator, track_delay
+from aec.stages.alignment.delay_estimator import (
+    DelayEstimator,
+    hurry,
+    make_delay_estimator,
+    remember_earlier,
+    track_delay,
+)
 from aec.stages.alignment.delay_line import (
     MIN_FRACTIONAL_DELAY,
     DelayLine,
@@ -24,38 +28,63 @@ from aec.stages.alignment.delay_line import (
     next_frame,
 )
 from aec.stages.alignment.drift import Drift, make_drift, track_drift
-from aec.stages.conditioning import Conditioner, condition, make_conditioner
-from aec.stages.detectors.echo_presence import Presence, is_absent, judge_presence, make_presence
-from aec.stages.detectors.erle import Meter, make_meter, measure
+from aec.stages.alignment.whitening import Whitener, make_whitener, whiten
+from aec.stages.conditioning import Conditioner, condition, make_conditioner, settle_offset
+from aec.stages.detectors.echo_state import (
+    BACK_UP,
+    DIVERGED,
+    RESUMED,
+    EchoState,
+    is_surely_absent,
+    judge_echo,
+    make_echo_state,
+)
+from aec.stages.detectors.erle import ErleMeter, make_erle_meter, measure_erle
+from aec.stages.detectors.far_activity import (
+    SILENT_POWER,
+    FarActivity,
+    judge_far,
+    make_far_activity,
+)
 from aec.stages.detectors.input_monitor import InputMonitor, make_input_monitor, monitor_input
+from aec.stages.detectors.near_end import NearEnd, judge_near_end, make_near_end
+from aec.stages.detectors.order_monitor import OrderMonitor, make_order_monitor, watch_order
+from aec.stages.detectors.path_monitor import PathMonitor, make_path_monitor, watch_path
 from aec.stages.linear.divergence_guard import (
     DivergenceGuard,
+    forgive,
     make_guard,
     review_frame,
     subtract_frame,
     subtract_samples,
 )
-from aec.stages.linear.dual_filter import DualFilter, make_dual_filter, run_dual_filter
+from aec.stages.linear.dual_filter import (
+    DualFilter,
+    back_up,
+    blend_estimates,
+    explore,
+    filter_frame,
+    learn_frame,
+    make_dual_filter,
+    resume,
+)
 from aec.stages.linear.loudspeaker import Loudspeaker, distort, learn_distortion, make_loudspeaker
+from aec.stages.linear.path_gain import follow_volume
 from aec.stages.linear.time_domain_filter import (
     TimeDomainFilter,
     make_time_domain_filter,
     run_samples,
     steer_samples,
 )
-from aec.stages.postfilter.features import BANDS, Features, extract_features, make_features
-from aec.stages.postfilter.gains import Suppressor, make_suppressor, suppress
-from aec.stages.postfilter.network import Network, make_network, run_network, shipped_weights
+from aec.stages.postfilter.bands import low_bins
+from aec.stages.postfilter.comfort_noise import ComfortNoise, make_comfort_noise, suppress
+from aec.stages.postfilter.features import Features, extract_features, make_features
+from aec.stages.postfilter.gains import Gains, make_gains, spread_gains
+from aec.stages.postfilter.network import VOICE, Network, Weights, make_network, run_network
 from aec.stages.stft import InverseStft, Stft, analyse, make_inverse_stft, make_stft, synthesise
 
 # Samples that one call of the kernel takes at most.
-PORT_SAMPLES = 4096
-
-# A far end below -85 dBFS is a floor: nothing is playing.
-_SILENT_POWER = 3e-9
-_AGES = 1 << 40  # frames of silence that a stream is taken to begin with
-# With an echo this clear behind the reference, there is no need to look for one ahead of it.
-_SETTLED_SIGNIFICANCE = 20.0
+_PORT_SAMPLES = 4096
 
 
 class Port(NamedTuple):
@@ -69,70 +98,89 @@ class Port(NamedTuple):
 class Chain(NamedTuple):
     port: Port
     transform: Transform
+    # conditioning and STFT
     mic: Conditioner
     far: Conditioner
-    line: DelayLine
+    far_mix: Array
+    mic_stft: Stft
+    far_stft: Stft
+    # alignment
+    white_mic: Whitener
+    white_far: Whitener
     estimator: DelayEstimator
     controller: DelayController
     drift: Drift
+    line: DelayLine
+    # linear
     speaker: Loudspeaker
     block: DualFilter
     sample: TimeDomainFilter
     guard: DivergenceGuard
-    mic_stft: Stft
-    far_stft: Stft
+    # postfilter
     error_stft: Stft
-    out_stft: InverseStft
     features: Features
     network: Network
-    suppressor: Suppressor
-    meter: Meter
-    monitor: InputMonitor
-    presence: Presence
-    far_mix: Array  # scratch
+    gains: Gains
+    comfort: ComfortNoise
+    out_stft: InverseStft
     ready: Array  # the last finished frame of output
+    # detectors
+    far_activity: FarActivity
+    echo_state: EchoState
+    near_end: NearEnd
+    erle: ErleMeter
+    input_monitor: InputMonitor
+    order_monitor: OrderMonitor
+    path_monitor: PathMonitor
+
     suppressing: bool
     whole_frames: bool
-    ringing_frames: int  # how long after the far end stops its echo may still come
     scalars: Scalars
 
 
-def make_chain(settings: Settings) -> Chain:
-    frame, block = settings.frame, make_dual_filter(settings)
-    ringing_frames = settings.frames_in(settings.max_delay_ms) + 2 * settings.partitions
-    features = make_features(settings, block.pole)
-    low_bins = features.by_bin.shape[1]
-    port = PORT_SAMPLES // frame * frame
-    return Chain(
-        Port(zeros(port, 1), zeros(port, settings.far_channels), zeros(port)),
-        make_transform(frame),
-        make_conditioner(settings, 1),
-        make_conditioner(settings, settings.far_channels),
-        make_delay_line(settings),
+def make_chain(settings: Settings, weights: Weights) -> Chain:
+    frame, block, estimator = (
+        settings.frame,
+        make_dual_filter(settings),
         make_delay_estimator(settings),
-        make_delay_controller(settings, block),
-        make_drift(settings),
-        make_loudspeaker(settings),
-        block,
-        make_time_domain_filter(settings),
-        make_guard(settings),
-        make_stft(settings, low_bins),
-        make_stft(settings, low_bins),
-        make_stft(settings, frame),
-        make_inverse_stft(settings),
-        features,
-        make_network(shipped_weights()),
-        make_suppressor(settings),
-        make_meter(),
-        make_input_monitor(settings),
-        make_presence(settings),
-        zeros(frame),
-        zeros(frame),
-        settings.suppress,
-        settings.low_latency,
-        ringing_frames,
+    )
+    port = _PORT_SAMPLES // frame * frame
+    return Chain(
+        port=Port(zeros(port, 1), zeros(port, settings.far_channels), zeros(port)),
+        transform=make_transform(frame),
+        mic=make_conditioner(settings, is_mic=True),
+        far=make_conditioner(settings, is_mic=False),
+        far_mix=zeros(frame),
+        mic_stft=make_stft(settings, low_bins(settings)),
+        far_stft=make_stft(settings, low_bins(settings)),
+        white_mic=make_whitener(settings, 0.0),
+        white_far=make_whitener(settings, SILENT_POWER),
+        estimator=estimator,
+        controller=make_delay_controller(settings),
+        drift=make_drift(settings),
+        line=make_delay_line(settings),
+        speaker=make_loudspeaker(settings),
+        block=block,
+        sample=make_time_domain_filter(settings),
+        guard=make_guard(settings),
+        error_stft=make_stft(settings, frame),
+        features=make_features(settings, block.pole, estimator.near_lags),
+        network=make_network(weights),
+        gains=make_gains(settings),
+        comfort=make_comfort_noise(settings),
+        out_stft=make_inverse_stft(settings),
+        ready=zeros(frame),
+        far_activity=make_far_activity(settings),
+        echo_state=make_echo_state(settings),
+        near_end=make_near_end(),
+        erle=make_erle_meter(),
+        input_monitor=make_input_monitor(settings),
+        order_monitor=make_order_monitor(settings),
+        path_monitor=make_path_monitor(estimator),
+        suppressing=settings.suppress,
+        whole_frames=settings.low_latency,
         # The two switches exist to measure what each stage adds.
-        scalars(filled=0, quiet_frames=_AGES, follow_drift=1, model_speaker=1),
+        scalars=scalars(filled=0, frames=0, follow_drift=1, model_speaker=1),
     )
 
 
@@ -140,7 +188,7 @@ def make_chain(settings: Settings) -> Chain:
 def run_chain(chain: Chain, start: int, stop: int) -> int:
     """Process the port from `start` to `stop`, and return 0.
 
-    If `realign` has work to do first, stop there and return that position in the port.
+    If a stage has left a task for NumPy, stop there and return that position in the port.
     """
     state, port, frame = chain.scalars[0], chain.port, chain.ready.size
     per_sample = chain.sample.weights.size > 0
@@ -164,75 +212,126 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
             target[i] = source[i]
         state.filled, start = last % frame, end
         if last == frame:
-            _finish_frame(chain, per_sample)
+            state.frames += 1
+            if settle_offset(chain.mic) and per_sample:
+                subtract_samples(chain.guard, chain.mic.samples[0], chain.sample.echo, 0, frame)
+            _analyse(chain)
+            _filter(chain, per_sample)
+            _postfilter(chain)
+            _monitor(chain)
+            _align(chain)
             if chain.whole_frames:
                 copy(chain.ready, target)
             elif not immediate:
                 port.out[end - 1] = chain.ready[0]
-            if chain.controller.scalars[0].task != NOTHING:
+            if chain.controller.scalars[0].task or chain.order_monitor.scalars[0].verdict_due:
                 return end
     return 0
 
 
 @routine
-def _finish_frame(chain: Chain, per_sample: bool) -> None:
-    state, transform, block, mic = (
-        chain.scalars[0],
-        chain.transform,
-        chain.block,
-        chain.mic.samples[0],
-    )
-    filters, line = block.scalars[0], chain.line.scalars[0]
-    learning = run_dual_filter(block, transform, mic, chain.mic.valid[0], chain.speaker.played)
-    absent = is_absent(chain.presence)
+def _analyse(chain: Chain) -> None:
+    judge_far(chain.far_activity, chain.far.samples)
+    _mix_down(chain.far.samples, chain.far_mix)
+    analyse(chain.mic_stft, chain.transform, chain.mic.samples[0])
+    analyse(chain.far_stft, chain.transform, chain.far_mix)
+    whiten(chain.white_mic, chain.mic_stft.spectrum)
+    whiten(chain.white_far, chain.far_stft.spectrum)
+    remember_earlier(chain.estimator, chain.white_far)
+    track_delay(chain.estimator, chain.transform, chain.white_mic)
+
+
+@routine
+def _filter(chain: Chain, per_sample: bool) -> None:
+    block, mic, echo = chain.block, chain.mic.samples[0], chain.echo_state.scalars[0]
+    filter_frame(block, chain.transform, mic, chain.mic.valid[0], chain.speaker.played)
+    judge_echo(chain.echo_state, block, chain.estimator, chain.far_activity)
+    if echo.event == RESUMED and echo.converged:
+        resume(block, min(block.scalars[0].frame_ratio, 1.0))
+        forgive(chain.guard)
+    if block.scalars[0].learning:
+        learn_frame(block, chain.transform, echo.holding > 0)
+    blend_estimates(block)
+    if echo.event == BACK_UP:
+        back_up(block)
+    elif echo.event == DIVERGED and block.scalars[0].settled:
+        explore(block)
+        hurry(chain.estimator)
+    found, sound = chain.estimator.scalars[0], chain.white_far.scalars[0].power
+    follow_volume(block.gain, found.significance, sound)
+
+    absent = is_surely_absent(chain.echo_state)
     if per_sample:
         review_frame(chain.guard, mic, chain.sample.echo, absent)
-        steer_samples(chain.sample, mic, block)
+        steer_samples(chain.sample, mic, block, echo.holding > 0)
     else:
         subtract_frame(chain.guard, mic, block.echo, absent)
+    if chain.scalars[0].model_speaker and _can_refine(chain):
+        learn_distortion(chain.speaker, chain.transform, block, chain.line.aligned)
 
-    _mix_down(chain.far.samples, chain.far_mix)
-    silent = dot(chain.far_mix, chain.far_mix) < _SILENT_POWER * mic.size
-    state.quiet_frames = state.quiet_frames + 1 if silent else 0
-    analyse(chain.mic_stft, transform, mic)
-    analyse(chain.far_stft, transform, chain.far_mix)
-    analyse(chain.error_stft, transform, chain.guard.out)
-    mic_bins, far_bins = chain.mic_stft.spectrum, chain.far_stft.spectrum
-    error_bins = chain.error_stft.spectrum
-    track_delay(chain.estimator, transform, mic_bins, far_bins)
-    if chain.estimator.scalars[0].significance < _SETTLED_SIGNIFICANCE or line.delay == 0.0:
-        track_delay(chain.monitor.backward, transform, far_bins, mic_bins)
-    else:
-        chain.monitor.backward.scalars[0].lag = -1
 
-    extract_features(chain.features, block, chain.estimator.scalars, error_bins, mic_bins, far_bins)
+@routine
+def _can_refine(chain: Chain) -> bool:
+    """Whether this frame's error says something about a path that is about right."""
+    echo = chain.echo_state.scalars[0]
+    return chain.block.scalars[0].learning > 0 and echo.delay_known > 0 and not echo.diverged
+
+
+@routine
+def _postfilter(chain: Chain) -> None:
+    error, outputs = chain.error_stft.spectrum, chain.network.outputs
+    analyse(chain.error_stft, chain.transform, chain.guard.out)
+    extract_features(
+        chain.features,
+        chain.block,
+        chain.estimator,
+        chain.echo_state,
+        chain.guard.scalars[0].share,
+        error,
+        chain.mic_stft.spectrum,
+        chain.far_stft.spectrum,
+    )
     run_network(chain.network, chain.features.values)
-    gains = chain.network.outputs
     if chain.suppressing:
-        idle_frames = _AGES if absent else state.quiet_frames - chain.ringing_frames
-        suppress(chain.suppressor, gains, idle_frames, error_bins, chain.out_stft.spectrum)
-        synthesise(chain.out_stft, transform, chain.ready)
+        may_echo = chain.far_activity.scalars[0].may_echo > 0
+        spread_gains(
+            chain.gains,
+            outputs,
+            may_echo and not is_surely_absent(chain.echo_state),
+            chain.block.gain.scalars[0].activity,
+        )
+        suppress(chain.comfort, chain.gains.by_bin, outputs[VOICE], error, chain.out_stft.spectrum)
+        synthesise(chain.out_stft, chain.transform, chain.ready)
     else:
         copy(chain.guard.out, chain.ready)
-    playing = filters.activity > 0.5 and state.quiet_frames < chain.ringing_frames
-    measure(chain.meter, mic, chain.guard.out, chain.ready, gains[BANDS], playing, filters.diverged)
-    played = monitor_input(
-        chain.monitor, chain.mic, chain.far, chain.estimator, chain.drift.scalars[0].ppm
-    )
-    judge_presence(
-        chain.presence, played, chain.estimator.scalars[0].significance, filters.error_ratio
-    )
 
-    correction, before = 0.0, line.delay
-    lag = chain.estimator.scalars[0].lag
-    if learning and lag >= 0:
-        if state.model_speaker:
-            learn_distortion(chain.speaker, transform, block, chain.line.aligned)
-        if state.follow_drift and line.delay >= MIN_FRACTIONAL_DELAY and not filters.diverged:
-            correction = track_drift(chain.drift, block.main) * mic.size
+
+@routine
+def _monitor(chain: Chain) -> None:
+    mic, echo = chain.mic.samples[0], chain.echo_state.scalars[0]
+    judge_near_end(chain.near_end, chain.network.outputs[VOICE])
+    measure_erle(chain.erle, mic, chain.guard.out, chain.ready, echo.due > 0, chain.near_end)
+    monitor_input(chain.input_monitor, chain.mic, chain.far, chain.far_activity)
+    watch_order(
+        chain.order_monitor,
+        chain.transform,
+        mic,
+        chain.far_mix,
+        chain.white_mic,
+        chain.white_far,
+        chain.estimator,
+        echo.converged > 0,
+    )
+    watch_path(chain.path_monitor, chain.estimator, chain.echo_state, chain.drift.scalars[0].ppm)
+
+
+@routine
+def _align(chain: Chain) -> None:
+    line, correction = chain.line.scalars[0], 0.0
+    if chain.scalars[0].follow_drift and line.delay >= MIN_FRACTIONAL_DELAY and _can_refine(chain):
+        correction = track_drift(chain.drift, chain.block.main) * chain.ready.size
     next_frame(chain.line, correction, chain.drift.scalars[0].ppm * 1e-6)
-    watch_level(chain.controller, block, chain.estimator)
-    control_delay(chain.controller, block, line.delay, line.delay - before, lag)
+    control_delay(chain.controller, chain.block, chain.estimator, chain.echo_state, line.delay)
 
 
 @routine

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from aec.kernels.odft import forward_each
-from aec.kernels.state import Array, table
+from aec.kernels.state import Array
 from aec.pipeline.chain import Chain
-from aec.pipeline.realign import restore_backup, taps_of
+from aec.pipeline.realign import announce
+from aec.stages.alignment import drift
+from aec.stages.alignment.delay_controller import restore_at
+from aec.stages.detectors.echo_state import GOOD_ERROR_RATIO, USEFUL_ERROR_RATIO
+from aec.stages.linear import dual_filter, loudspeaker, path_gain
+from aec.stages.linear.kalman_filter import taps_of
 
 
 class Learned(NamedTuple):
@@ -18,7 +20,7 @@ class Learned(NamedTuple):
     delay_samples: float
     lag_samples: float
     drift_ppm: float
-    fit: float
+    fit: float  # the error ratio
     coupling: float
     far_power: float
     speaker_level: float
@@ -26,56 +28,32 @@ class Learned(NamedTuple):
 
 
 def learned_by(chain: Chain) -> Learned:
-    filters, controller = chain.block.scalars[0], chain.controller.scalars[0]
-    # In double talk the running fit says little about the path.
-    fit = (
-        min(filters.error_ratio, controller.backup_error_ratio)
-        if controller.converged
-        else filters.error_ratio
-    )
+    block, filters = chain.block, chain.block.scalars[0]
+    # In double talk, or while the echo is away, the running ratio says little about the path.
+    proven_ratio = block.backup.scalars[0].error_ratio if filters.proven else 1.0
     return Learned(
-        taps=taps_of(chain, chain.block.main.weights),
-        uncertainty=chain.block.main.uncertainty.copy(),
+        taps=taps_of(chain.transform, block.main.weights),
+        uncertainty=block.main.uncertainty.copy(),
         delay_samples=float(chain.line.scalars[0].delay),
         lag_samples=float(chain.estimator.scalars[0].lag),
         drift_ppm=float(chain.drift.scalars[0].ppm),
-        fit=float(fit),
-        coupling=float(filters.coupling),
-        far_power=float(filters.level_far / (filters.level_weight + 1e-30)),
+        fit=float(min(filters.error_ratio, proven_ratio)),
+        coupling=float(block.gain.scalars[0].coupling),
+        far_power=float(path_gain.usual_far_power(block.gain)),
         speaker_level=float(chain.speaker.scalars[0].level),
         speaker_mix=chain.speaker.mix.copy(),
     )
 
 
-# As if the levels had been heard for a second, with this fraction of the weight that they reach.
-_LEVEL_WEIGHT = 0.4
-# A filter with more error than this over mic power has found no echo, and starts cold.
-_USEFUL_ERROR_RATIO = 0.9
-
-
 def warm_start(chain: Chain, learned: Learned) -> None:
-    """Give a fresh chain what another has learned."""
-    if learned.fit > _USEFUL_ERROR_RATIO and learned.lag_samples < 0:
+    """Give a fresh chain what another has learned. The path is on trial until it is heard."""
+    if learned.fit > USEFUL_ERROR_RATIO and learned.lag_samples < 0:
         return
-    controller, filters = chain.controller.scalars[0], chain.block.scalars[0]
-    frame = chain.ready.size
-    blocks = table(np.reshape(learned.taps, (-1, frame)))
-    forward_each(chain.transform, blocks, chain.controller.backup_weights.reshape(-1, 2, frame))
-    chain.controller.backup_uncertainty[...] = learned.uncertainty
-    controller.backup_delay = min(max(learned.delay_samples, 0), chain.line.max_delay)
-    controller.backup_error_ratio = min(learned.fit, 1.0)
-    controller.seen_lag = chain.estimator.scalars[0].lag = round(learned.lag_samples)
-    restore_backup(chain, min(learned.delay_samples, chain.line.max_delay), 1.0)
-
-    filters.coupling = learned.coupling
-    filters.level_weight = _LEVEL_WEIGHT * learned.far_power
-    filters.level_far = filters.level_weight * learned.far_power
-    filters.level_mic = filters.level_far * learned.coupling
-    filters.slow_mic_power = _LEVEL_WEIGHT * learned.far_power * learned.coupling
-    filters.slow_error_power = filters.slow_mic_power * controller.backup_error_ratio
-    chain.drift.scalars[0].ppm = learned.drift_ppm
-    speaker = chain.speaker.scalars[0]
-    speaker.level = learned.speaker_level
-    speaker.power_sum = _LEVEL_WEIGHT * speaker.level
-    speaker.square_sum = speaker.power_sum * speaker.level
-    chain.speaker.mix[...] = learned.speaker_mix
+    block = chain.block
+    path_gain.warm_start(block.gain, learned.far_power, learned.coupling)
+    dual_filter.warm_start(block, chain.transform, learned.taps, learned.uncertainty, learned.fit)
+    drift.warm_start(chain.drift, learned.drift_ppm)
+    loudspeaker.warm_start(chain.speaker, learned.speaker_level, learned.speaker_mix)
+    delay = min(learned.delay_samples, chain.line.max_delay)
+    proven = learned.fit < GOOD_ERROR_RATIO
+    announce(chain, restore_at(delay, round(learned.lag_samples), proven=proven))

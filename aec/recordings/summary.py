@@ -112,9 +112,10 @@ class Summariser:
         found = self._fault_log.faults
         if known:
             found = (*known, *(fault for fault in found if fault in EVENTS))
-        # A pause, or a while on a headset, is no fault of the whole recording.
+        # A pause, a mute or a while on a headset is no fault of the whole recording.
         untrue = {Fault.NO_ECHO: self._echo_found, Fault.SILENT_REFERENCE: self._far_played}
         untrue[Fault.LATE_REFERENCE] = self._lined_up
+        untrue[Fault.SILENT_MIC] = bool(self._all[0] > 0)
         return tuple(fault for fault in found if not untrue.get(fault))
 
     def summary(self, known: Sequence[Fault] = ()) -> Summary:

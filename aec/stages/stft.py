@@ -11,7 +11,7 @@ import numpy as np
 from aec.kernels.jit import routine
 from aec.kernels.odft import Transform, forward, inverse
 from aec.kernels.simd import LANES, load, store
-from aec.kernels.state import Array, table, zeros
+from aec.kernels.state import Array, constant, zeros
 from aec.settings import Settings
 
 
@@ -43,14 +43,14 @@ def analysis_window(settings: Settings) -> np.ndarray:
 def make_stft(settings: Settings, bins: int) -> Stft:
     """Only the lowest `bins` are kept."""
     frame = settings.frame
-    return Stft(zeros(2, bins), zeros(frame), table(analysis_window(settings)), zeros(2 * frame))
+    return Stft(zeros(2, bins), zeros(frame), constant(analysis_window(settings)), zeros(2 * frame))
 
 
 def make_inverse_stft(settings: Settings) -> InverseStft:
     frame, fade = settings.frame, _rise(settings.overlap) ** 2
     start = frame - settings.overlap
     window = np.r_[fade, np.ones(start), fade[::-1]] / analysis_window(settings)[start:]
-    padded = table(np.pad(window, (0, start)))
+    padded = constant(np.pad(window, (0, start)))
     return InverseStft(zeros(2, frame), zeros(frame), padded, zeros(3 * frame), start)
 
 

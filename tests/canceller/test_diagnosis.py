@@ -21,14 +21,19 @@ def heard(far, path):
     return echo(far, path) + noise(len(far) / RATE, -70, seed=9)
 
 
+def with_nan(mic):
+    return np.where(np.arange(len(mic)) % RATE, mic, np.nan)
+
+
 FAULTS = {
     "SILENT_REFERENCE": lambda far, seed: (heard(far, room(seed=seed)), 0 * far),
     "SAME_SIGNAL": lambda far, seed: (0.5 * far, far),
     "SWAPPED": lambda far, seed: (far, heard(far, room(seed=seed))),
     "LATE_REFERENCE": lambda far, seed: (heard(far, room(seed=seed))[RATE // 4 :], far),
-    "NO_ECHO": lambda far, seed: (speech(12, seed=seed + 50), far),
+    "NO_ECHO": lambda far, seed: (speech(len(far) / RATE, seed=seed + 50), far),
     "CLIPPING": lambda far, seed: (np.clip(heard(far, room(seed=seed, gain=9)), -1, 1), far),
-    "BROKEN_SAMPLES": lambda far, seed: (np.r_[np.nan, heard(far, room(seed=seed))], far),
+    "BROKEN_SAMPLES": lambda far, seed: (with_nan(heard(far, room(seed=seed))), far),
+    "SILENT_MIC": lambda far, seed: (0 * far, far),
     "STRONG_DRIFT": lambda far, seed: (soxr.resample(heard(far, room()), 1000, 1000.45), far),
     "LONG_ECHO": lambda far, seed: (heard(far, room(decay_ms=2000, seed=seed)), far),
 }
@@ -38,6 +43,57 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_gets_its_own_warning(fault, seed):
     assert warnings(*FAULTS[fault](speech(12, seed=seed), seed)) == (Fault[fault].text,)
+
+
+def course(mic, far):
+    """The faults that are named after each half second."""
+    canceller, named = aec.EchoCanceller(RATE), []
+    for start in range(0, min(len(mic), len(far)) - RATE // 2, RATE // 2):
+        canceller.process(*(signal[start : start + RATE // 2] for signal in (mic, far)))
+        named.append({Fault(text).name for text in canceller.stats.warnings})
+    return named
+
+
+@pytest.mark.parametrize(
+    "fault", sorted(FAULTS.keys() - {"SILENT_REFERENCE", "STRONG_DRIFT", "LONG_ECHO"})
+)
+def test_a_warning_comes_within_5_s_of_its_cause_and_goes_within_10_s_of_its_end(fault):
+    far = speech(25)
+    sound, spoilt = (heard(far, room()), far), FAULTS[fault](far, 0)
+    pair = (
+        np.r_[good[: 6 * RATE], bad[6 * RATE : 14 * RATE], good[14 * RATE :]]
+        for good, bad in zip(sound, spoilt, strict=True)
+    )
+    named = course(*pair)
+    assert all(names == {fault} for names in named[21:28])
+    assert set().union(*named) == {fault}
+    assert not any(named[:12] + named[47:])
+
+
+@pytest.mark.parametrize("lost_s", [0.5, 2, 5])
+def test_lost_capture_is_named_as_a_late_reference(lost_s):
+    far = speech(26)
+    named = course(np.delete(heard(far, room()), np.s_[6 * RATE : int((6 + lost_s) * RATE)]), far)
+    assert "LATE_REFERENCE" in named[2 * (6 + 5) - 1] or lost_s > 2
+    assert named[-1] == {"LATE_REFERENCE"}
+    assert "SWAPPED" not in set().union(*named)
+
+
+@pytest.mark.parametrize("bits", [16, 24])
+@pytest.mark.parametrize(("dtype", "scale"), [("<f4", 1), ("<i4", 2**31)])
+def test_bytes_of_32_bit_samples_are_named_as_that(dtype, scale, bits):
+    far, canceller = speech(2), aec.EchoCanceller(RATE)
+    steps = 2.0 ** (bits - 1)
+    pair = (np.rint(signal * steps) / steps * scale for signal in (heard(far, room()), far))
+    canceller.process(*(signal.astype(dtype).tobytes() for signal in pair))
+    assert canceller.stats.warnings == (Fault.MISREAD_BYTES.text,)
+
+
+@pytest.mark.parametrize("hz", [50, 1000, 4000, 7900])
+@pytest.mark.parametrize("shape", [np.sin, lambda phase: np.sign(np.sin(phase))])
+def test_a_loud_test_tone_is_not_taken_for_such_bytes(shape, hz):
+    tone = 0.5 * shape(2 * np.pi * hz * np.arange(2 * RATE) / RATE)
+    assert Fault.MISREAD_BYTES.text not in warnings(heard(tone, room()), tone)
 
 
 def test_the_advice_for_a_long_echo_ends_the_warning():
@@ -57,7 +113,7 @@ def test_an_ordinary_call_never_gets_a_warning(seed):
         assert canceller.stats.warnings == ()
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", [*FAULTS, "MISREAD_BYTES"])
 def test_the_troubleshooting_page_lists_it(fault):
     page = Path(__file__).parents[2] / "docs" / "troubleshooting.md"
     assert " ".join(Fault[fault].text.split()[:4]).strip(",:") in page.read_text("utf-8")

@@ -16,7 +16,10 @@ def test_the_mic_comes_through_unchanged_after_the_stated_latency(engine, suppre
     mic = speech(1, rate=rate)[: 60 * quick.frame_samples]
     out = quick.process(mic, 0 * mic)[quick.latency :]
     assert quick.latency <= 0.008 * rate * suppress
-    assert ratio_db(mic, out - aec.cancel(mic, 0 * mic, rate, **options)[: len(out)]) > 80
+    assert (
+        ratio_db(mic, out - aec.cancel(mic, 0 * mic, rate, **options)[: len(out)], 0.2, rate=rate)
+        > 80
+    )
 
 
 @pytest.mark.parametrize("rate", [8000, 16000, 24000, 32000, 48000])

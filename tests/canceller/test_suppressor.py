@@ -1,48 +1,12 @@
-"""The learned suppressor: its compiled inference, and what it removes and keeps."""
+"""The learned suppressor: what it removes and keeps."""
 
 import numpy as np
 import pytest
 from scipy.signal import butter, sosfilt
-from scipy.special import expit
 
 import aec
-from aec.stages.detectors.echo_presence import is_absent
-from aec.stages.postfilter.features import BAND_FEATURES, BANDS
-from aec.stages.postfilter.network import CONTEXTS, WEIGHTS_FILE
+from aec.faults import Fault
 from tests.signals import RATE, at_level, echo, noise, ratio_db, room, run, speech, talker
-
-
-def plain_network(frames):
-    """The network as docs/suppressor.md gives it, from the weights file."""
-    w = {
-        name: (value.astype(np.uint32) << 16).view(np.float32) if value.dtype == "u2" else value
-        for name, value in np.load(WEIGHTS_FILE).items()
-    }
-    hidden = cell = np.zeros(w["head"].shape[1])
-    for features in frames:
-        embedded = np.tanh(w["embed"] @ features + w["embed_bias"])
-        admit, keep, news, show = np.split(
-            w["gates"] @ np.r_[embedded, hidden] + w["gates_bias"], 4
-        )
-        cell = expit(keep) * cell + expit(admit) * np.tanh(news)
-        hidden = expit(show) * np.tanh(cell)
-        head = w["head"] @ hidden + w["head_bias"]
-        rows = np.r_[features[: BAND_FEATURES * BANDS], head[: CONTEXTS * BANDS]].reshape(-1, BANDS)
-        own = w["band_out"] @ np.maximum(w["band_in"] @ rows + w["band_bias"], 0)
-        yield expit(np.r_[head[:BANDS] + own, head[-1]])
-
-
-def test_compiled_inference_matches_plain_numpy():
-    far, canceller = speech(2), aec.EchoCanceller(RATE)
-    mic = echo(far, room()) + speech(2, seed=1) * (np.arange(len(far)) > RATE)
-    chain, features, outputs = canceller._channels[0].chain, [], []
-    for pair in zip(np.split(mic, 200), np.split(far, 200), strict=True):
-        canceller.process(*pair)
-        features.append(chain.features.values.astype(np.float64))
-        outputs.append(chain.network.outputs[: BANDS + 1].copy())
-    assert np.min(outputs) < 0.1 < 0.9 < np.max(outputs)
-    np.testing.assert_allclose(outputs, list(plain_network(features)), atol=2e-3)
-    assert WEIGHTS_FILE.stat().st_size < 1e6
 
 
 @pytest.mark.parametrize("engine", ["block", "sample"])
@@ -88,11 +52,10 @@ def test_echo_is_removed_again_soon_after_the_headset_is_pulled_out():
 
 def test_a_murmur_that_leaves_no_echo_says_nothing_about_loud_speech():
     canceller = aec.EchoCanceller(RATE)
-    presence = canceller._channels[0].chain.presence
     canceller.process(noise(6, -50), speech(6, -54))
-    assert is_absent(presence)
+    assert canceller.stats.warnings == (Fault.NO_ECHO.text,)
     canceller.process(noise(0.5, -50), speech(0.5))
-    assert not is_absent(presence)
+    assert canceller.stats.warnings == ()
 
 
 def test_unbroken_speech_is_not_taken_for_the_noise_of_the_room():
@@ -111,12 +74,32 @@ def test_steady_room_noise_neither_pumps_nor_has_holes(noise_dbfs):
     assert np.percentile(levels_db, 95) < 1  # a rare trace of distorted echo is no pumping
 
 
-def test_rumble_is_down_throughout_a_call_and_returns_after_it():
-    far = np.r_[talker("far", 6), np.zeros(20 * RATE, np.float32)]
-    rumble = at_level(sosfilt(butter(4, 50, fs=RATE, output="sos"), noise(26)), -45)
-    out = run(aec.EchoCanceller(RATE), echo(far, room()) + rumble + noise(26, -70, seed=1), far)
-    assert min(ratio_db(rumble, out, start_s, start_s + 1) for start_s in range(3, 16)) > 8
-    assert ratio_db(rumble, out, 22) < 1.5
+def test_rumble_stays_by_default_and_goes_with_denoise():
+    far = np.r_[talker("far", 6), np.zeros(6 * RATE, np.float32)]
+    rumble = at_level(sosfilt(butter(4, (30, 80), "band", fs=RATE, output="sos"), noise(12)), -45)
+    mic = echo(far, room()) + rumble + noise(12, -70, seed=1)
+    assert abs(ratio_db(rumble, run(aec.EchoCanceller(RATE), mic, far), 7)) < 1
+    assert ratio_db(rumble, run(aec.EchoCanceller(RATE, denoise=True), mic, far), 2) > 20
+
+
+@pytest.mark.parametrize("plays", [True, False])
+@pytest.mark.parametrize("rate", [16000, 48000])
+def test_denoise_removes_the_noise_and_keeps_the_voice(rate, plays):
+    far, hiss = talker("far", 10, rate) * plays, noise(10, -45, rate=rate)
+    near = talker("near", 10, rate) * (np.arange(10 * rate) > 5 * rate)
+    out = run(aec.EchoCanceller(rate, denoise=True), echo(far, room(rate=rate)) + near + hiss, far)
+    assert ratio_db(hiss, out, 2, 5, rate) > 20
+    assert abs(ratio_db(near, out, 5, rate=rate)) < 1
+    assert ratio_db(near, out - near, 5, rate=rate) > 14
+
+
+def test_denoise_is_saved_and_needs_the_suppressor(tmp_path):
+    aec.EchoCanceller(RATE, denoise=True).save(tmp_path / "state")
+    hiss = noise(2, -45)
+    assert ratio_db(hiss, run(aec.EchoCanceller.load(tmp_path / "state"), hiss, 0 * hiss), 1) > 20
+    assert ratio_db(hiss, aec.cancel(hiss, 0 * hiss, RATE, denoise=True), 1) > 20
+    with pytest.raises(ValueError, match=r"^denoise must be off"):
+        aec.EchoCanceller(RATE, denoise=True, suppress=False)
 
 
 def test_the_voice_above_8_khz_is_kept_in_double_talk():

@@ -7,7 +7,6 @@ import click
 
 from tools.agents.clock import simulate
 from tools.agents.conversation import Tally, converse
-from tools.simulation.sources import Talkers, speech_files
 
 
 @click.command()
@@ -21,11 +20,11 @@ def main(framework: str, speech: Path, minutes: float, seed: int) -> None:
     SPEECH is a folder of clean speech. The clock is simulated, so the machine's load does not
     change the result.
     """
-    open_call, talkers = _call_opener(framework), Talkers([speech_files(speech)], [1])
+    open_call = _call_opener(framework)
 
     async def talk(cancel: bool) -> Tally:
         async with open_call(cancel, seed) as (bot, caller):
-            return await converse(bot, caller, talkers, 60 * minutes, seed)
+            return await converse(bot, caller, speech, 60 * minutes, seed)
 
     click.echo("| | Turns | Stopped by its own echo | Interruptions missed |\n|---|---|---|---|")
     for name, cancel in (("with aec", True), ("without", False)):

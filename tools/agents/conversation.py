@@ -2,13 +2,15 @@
 
 import asyncio
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 import soxr
 
 from tools.agents.caller import SPEECH_DBFS, Caller
-from tools.simulation.sources import RATE, Signal, Talkers, at_level
+from tools.simulation.corpus import talkers
+from tools.simulation.sources import RATE, Signal, at_level, talk
 
 _TURN_S = (7, 14)
 _REPLY_DELAY_S = (0.8, 2)
@@ -42,11 +44,12 @@ class Tally:
     missed: int = 0
 
 
-async def converse(bot: Bot, caller: Caller, talkers: Talkers, seconds: float, seed: int) -> Tally:
+async def converse(bot: Bot, caller: Caller, folder: Path, seconds: float, seed: int) -> Tally:
+    """Both speak with the voices in `folder`."""
     rng, tally, user_due_s = np.random.default_rng(seed), Tally(), float(_FIRST_USER_S)
 
     def speech(length_s: float, rate: int, pause_s: float) -> Signal:
-        voice = talkers.talk(rng, round(length_s * RATE), pause_s, spurt_s=30)
+        voice = talk(rng, talkers(folder, rng), round(length_s * RATE), pause_s, spurt_s=30)
         return soxr.resample(at_level(voice, SPEECH_DBFS), RATE, rate)
 
     async def stops_within(limit_s: float) -> bool:

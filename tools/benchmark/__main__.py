@@ -5,30 +5,34 @@ from pathlib import Path
 
 import click
 
-from tools.benchmark.cancellers import RIVALS, VARIANTS
+from tools.benchmark.barge_in import measure_barge_in
+from tools.benchmark.cancellers import MODES, RIVALS, VARIANTS
 from tools.benchmark.recordings import measure_recordings
 from tools.benchmark.simulated import measure_simulated, measure_speed
 
 
 @click.command()
-@click.argument("suite", type=click.Choice(["recordings", "simulated", "speed"]))
+@click.argument("suite", type=click.Choice(["recordings", "simulated", "barge-in", "speed"]))
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--modes", is_flag=True, help="Also run low_latency, and noise removal.")
 @click.option("--variants", is_flag=True, help="Also run aec with other options, and parts off.")
 @click.option("--per-clip", is_flag=True, help="A row for each recording, and no means.")
 @click.option("--draws", type=click.IntRange(1), default=10, help="Simulated calls; 10 by default.")
-def main(suite: str, folder: Path, variants: bool, per_clip: bool, draws: int) -> None:
+def main(suite: str, folder: Path, modes: bool, variants: bool, per_clip: bool, draws: int) -> None:
     """Measure aec beside WebRTC AEC3 and SpeexDSP, and print a Markdown table.
 
     For `recordings`, FOLDER holds NAME_mic and NAME_lpb (or NAME_far) files. A NAME with "farend"
-    or "nearend" in it is single talk; any other is double talk. For `simulated` and `speed`,
+    or "nearend" in it is single talk; any other is double talk. For the other suites,
     FOLDER holds clean speech.
     """
     logging.basicConfig(format="%(message)s")
     logging.getLogger("benchmark").setLevel(logging.INFO)
-    makers = RIVALS | VARIANTS if variants else RIVALS
+    makers = RIVALS | (MODES if modes else {}) | (VARIANTS if variants else {})
     try:
         if suite == "recordings":
             report = measure_recordings(folder, makers, per_clip)
+        elif suite == "barge-in":
+            report = measure_barge_in(folder, draws)
         else:
             report = (measure_speed if suite == "speed" else measure_simulated)(
                 folder, makers, draws

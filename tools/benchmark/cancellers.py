@@ -12,7 +12,7 @@ import numpy as np
 import aec
 
 _FRAMES_PER_S = 100
-_AEC3_LATENCY_S = 0.008
+_AEC3_LATENCY_S, _WEBRTC_DENOISER_LATENCY_S = 0.008, 0.006
 _SPEEX_TAIL_S = 0.256  # as aec's default
 _SPEEX_ECHO_SET_SAMPLING_RATE = _SPEEX_PREPROCESS_SET_ECHO_STATE = 24
 
@@ -39,11 +39,14 @@ def ours(rate: int, _: ExitStack, without: str = "", **options: Any) -> Cancelle
     return Canceller(canceller.process, canceller.latency)
 
 
-def aec3(rate: int, _: ExitStack) -> Canceller:
+def aec3(rate: int, _: ExitStack, denoise: bool = False) -> Canceller:
     import pywebrtc_audio
 
-    processor = pywebrtc_audio.AudioProcessor(sample_rate=rate, echo_cancellation=True)
-    return Canceller(processor.process, round(_AEC3_LATENCY_S * rate))
+    processor = pywebrtc_audio.AudioProcessor(
+        sample_rate=rate, echo_cancellation=True, noise_suppression=denoise
+    )
+    latency_s = _AEC3_LATENCY_S + _WEBRTC_DENOISER_LATENCY_S * denoise
+    return Canceller(processor.process, round(latency_s * rate))
 
 
 def speex(rate: int, stack: ExitStack) -> Canceller:
@@ -76,6 +79,11 @@ def speex(rate: int, stack: ExitStack) -> Canceller:
 
 
 RIVALS: dict[str, Maker] = {"aec": ours, "WebRTC AEC3": aec3, "SpeexDSP": speex}
+MODES: dict[str, Maker] = {
+    "aec, low latency": partial(ours, low_latency=True),
+    "aec, denoise": partial(ours, denoise=True),
+    "WebRTC AEC3 with noise suppression": partial(aec3, denoise=True),
+}
 VARIANTS: dict[str, Maker] = {
     "aec, strength 0": partial(ours, strength=0),
     "aec, strength 1": partial(ours, strength=1),

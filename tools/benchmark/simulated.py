@@ -9,7 +9,8 @@ import soxr
 from tools.benchmark.cancellers import Maker, stream
 from tools.benchmark.report import Report, drop_db
 from tools.simulation import acoustics
-from tools.simulation.sources import RATE, Signal, Talkers, at_level, gain, speech_files
+from tools.simulation.corpus import talkers
+from tools.simulation.sources import RATE, Signal, at_level, gain, talk
 
 _SECONDS = 20
 _JUDGED = slice(10 * RATE, None)
@@ -24,11 +25,13 @@ class Draw(NamedTuple):
     mics: dict[str, Signal]  # echo and noise, by fault
 
 
-def _draw(talkers: Talkers, seed: int) -> Draw:
+def _draw(speech: Path, seed: int) -> Draw:
     rng, count = np.random.default_rng(seed), _SECONDS * RATE
-    far = at_level(talkers.talk(rng, count, 0.3, 5), _FAR_DBFS)
+    far = at_level(talk(rng, talkers(speech, rng), count, 0.3, 5), _FAR_DBFS)
     near = np.zeros_like(far)
-    near[_JUDGED] = at_level(talkers.talk(rng, len(near[_JUDGED]), 0.3, 5), _ECHO_DBFS)
+    near[_JUDGED] = at_level(
+        talk(rng, talkers(speech, rng), len(near[_JUDGED]), 0.3, 5), _ECHO_DBFS
+    )
     room = acoustics.room(rng, rng.uniform(0.2, 0.6), rng.uniform(0, 10))
     path = np.pad(room, (int(rng.integers(RATE // 50, RATE // 5)), 0))
     clean, overdriven = (
@@ -51,9 +54,9 @@ def measure_simulated(speech: Path, makers: dict[str, Maker], draws: int) -> Rep
     from pesq import pesq
     from pystoi import stoi
 
-    report, talkers = Report(), Talkers([speech_files(speech)], [1])
+    report = Report()
     for seed in range(draws):
-        far, near, mics = _draw(talkers, seed)
+        far, near, mics = _draw(speech, seed)
         for name, make in makers.items():
             for fault, mic in mics.items():
                 # What clicks do to a filter soon heals, so only the 2 s after them count.
@@ -68,11 +71,11 @@ def measure_simulated(speech: Path, makers: dict[str, Maker], draws: int) -> Rep
 
 def measure_speed(speech: Path, makers: dict[str, Maker], draws: int) -> Report:
     """The cancellers take turns, so that a change in the machine's load touches them alike."""
-    report, talkers = Report(), Talkers([speech_files(speech)], [1])
+    report = Report()
     for rate in _SPEED_RATES:
         costs: dict[str, list[np.ndarray]] = {name: [] for name in makers}
         for seed in range(draws):
-            far, near, mics = _draw(talkers, seed)
+            far, near, mics = _draw(speech, seed)
             mic, far = (soxr.resample(s, RATE, rate) for s in (mics["Steady"] + near, far))
             for name, make in makers.items():
                 costs[name].append(stream(make, mic, far, rate).frame_us)

@@ -26,7 +26,7 @@ def response(rng: Generator, low_hz: float, high_hz: float, depth_db: float) -> 
 
 def room(rng: Generator, decay_s: float, direct_db: float) -> Signal:
     """Direct sound `direct_db` over early reflections and a tail whose highs die first."""
-    count = int(min(decay_s, 1.2) * RATE)
+    count = int(min(decay_s, 1.5) * RATE)
     time_s = np.arange(count) / RATE
     noise = rng.standard_normal(count)
     sparse = rng.random(count) < 0.02 + (time_s / rng.uniform(0.01, 0.06)) ** 2
@@ -39,6 +39,16 @@ def room(rng: Generator, decay_s: float, direct_db: float) -> Signal:
     tail[0] = 1
     tail[rng.integers(2, 60, 3)] += rng.normal(0, 0.25, 3)  # the desk and the casing
     return tail.astype(np.float32)
+
+
+def measured_room(rng: Generator, taps: Signal, decay_s: float, direct_db: float) -> Signal:
+    """A measured response, damped to ring for `decay_s` at most, with its direct sound raised."""
+    taps = soxr.resample(taps, RATE * rng.choice([0.8, 0.9, 1, 1.1, 1.25]), RATE)
+    start = max(int(np.argmax(np.abs(taps) > 0.3 * np.abs(taps).max())) - 8, 0)
+    taps = taps[start:][: int(min(2 * decay_s, 1.5) * RATE)]
+    taps *= gain(-20 * np.arange(len(taps)) / RATE / decay_s)
+    taps[:40] *= gain(max(direct_db - 6, 0))
+    return taps / np.linalg.norm(taps)
 
 
 def convolve(signal: Signal, taps: Signal) -> Signal:
@@ -70,7 +80,7 @@ def overdrive(rng: Generator, signal: Signal) -> Signal:
     elif rng.random() < 0.45:
         signal = signal * compression(rng, signal)
     signal = signal / (signal.std() + 1e-9)
-    knee = 2 ** rng.uniform(0, 3)
+    knee = 2 ** rng.uniform(-0.8, 3)
     kind = rng.integers(5)
     if kind == 0:
         signal = np.clip(signal, -knee * rng.uniform(0.7, 1.4), knee)
@@ -79,12 +89,18 @@ def overdrive(rng: Generator, signal: Signal) -> Signal:
         signal = knee * (np.tanh(signal / knee + bias) - np.tanh(bias))
     elif kind == 3:
         signal = signal + rng.normal(0, 0.15) * np.abs(signal)
-    if rng.random() < 0.35:
+    if rng.random() < 0.4:
         cone = sosfilt(butter(2, rng.uniform(200, 900), fs=RATE, output="sos"), signal)
         cone /= cone.std() + 1e-9
         signal = signal * (1 + rng.uniform(0, 0.2) * np.tanh(cone / 2))
         hits = np.maximum(np.abs(cone) - rng.uniform(0, 2.5), 0)
-        signal = signal + hits * rng.standard_normal(len(hits)) * gain(rng.uniform(-32, -8))
+        # A rattle is noise. A coil that bottoms out makes harmonics far up the spectrum.
+        buzz = (
+            hits * rng.standard_normal(len(hits))
+            if rng.random() < 0.6
+            else 4 * np.diff(hits, prepend=0)
+        )
+        signal = signal + buzz * gain(rng.uniform(-30, 2))
     return signal.astype(np.float32)
 
 
@@ -99,6 +115,22 @@ def delay(signal: Signal, samples: Signal) -> Signal:
     return np.where(places > 1, b + 0.5 * t * curve, 0).astype(np.float32)
 
 
+def lose_packets(rng: Generator, count: int) -> Signal:
+    """Gains for a line that drops a few of its 20 ms packets."""
+    kept = rng.random(count // 320 + 1) > rng.uniform(0.005, 0.05)
+    return np.repeat(kept, 320)[:count].astype(np.float32)
+
+
+def code(rng: Generator, signal: Signal) -> Signal:
+    """A lossy codec or a companding line: noise that follows the signal's own spectrum."""
+    if rng.random() < 0.4:
+        return signal * (1 + rng.standard_normal(len(signal), np.float32) * gain(-36))
+    spectra = short_spectra(signal, 160)
+    errors = rng.standard_normal((len(spectra), 2 * spectra.shape[1]), np.float32)
+    changes = 1 + errors.view(np.complex64) * gain(rng.uniform(-24, -6))
+    return _overlap_add(spectra * changes)[: len(signal)]
+
+
 def microphone_processing(rng: Generator, parts: list[Signal]) -> list[Signal]:
     """What a driver does to the sum of `parts`, applied to each: gain control, or a noise gate."""
     mixture = np.sum(parts, axis=0)
@@ -108,7 +140,7 @@ def microphone_processing(rng: Generator, parts: list[Signal]) -> list[Signal]:
         return [part * gains / gains.mean() for part in parts]
     if kind == 1:
         level = envelope(mixture, rng.uniform(0.03, 0.2))
-        threshold = np.percentile(level, rng.uniform(10, 50))
+        threshold = np.percentile(level, rng.uniform(10, 65))
         gains = np.clip((level / threshold) ** 3, gain(rng.uniform(-40, -10)), 1)
         return [part * per_sample(lfilter([0.3], [1, -0.7], gains), 32) for part in parts]
     spectra = [short_spectra(part, 256) for part in parts]

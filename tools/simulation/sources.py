@@ -1,9 +1,8 @@
 """What is played and heard in the simulation: talkers, music and noise, at 16 kHz."""
 
-from pathlib import Path
+from collections.abc import Callable
 
 import numpy as np
-import soundfile
 import soxr
 from numpy.random import Generator
 from scipy import fft
@@ -13,8 +12,8 @@ RATE = 16000
 Signal = np.ndarray
 
 # Resampling moves pitch and formants together, which makes several talkers of one.
-_SPEEDS = (0.76, 0.81, 0.86, 0.9, 0.94, 0.97, 1.0, 1.03, 1.07, 1.11, 1.16, 1.22, 1.3)
-_SUFFIXES = {".flac", ".wav", ".ogg"}
+_SPEEDS = (0.8, 0.85, 0.9, 0.95, 1.05, 1.1, 1.2, 1.3)
+_LONGEST_CLIP = 8 * RATE
 
 
 def gain(db: float | Signal) -> Signal:
@@ -49,59 +48,64 @@ def colour_db(rng: Generator, hz: Signal, depth_db: float) -> Signal:
     return np.interp(octaves, np.linspace(6, 13, knots), rng.normal(0, depth_db, knots))
 
 
-def speech_files(folder: Path) -> list[Path]:
-    files = sorted(path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES)
-    if not files:
-        raise ValueError(f"{folder} holds no FLAC, WAV or Ogg file")
-    return files
+def talk(
+    rng: Generator, clips: Callable[[], Signal], count: int, pause_s: float, spurt_s: float
+) -> Signal:
+    """Spurts of about `spurt_s` with pauses of about `pause_s`, from clip after clip."""
+    out, position, rest = np.zeros(count, np.float32), 0, np.zeros(0, np.float32)
+    while position < count:
+        wanted = int((0.3 + rng.exponential(spurt_s)) * RATE)
+        while wanted > 0 and position < count:
+            if len(rest) < RATE // 4:
+                rest = _voice(rng, clips())
+            length = min(wanted, len(rest))
+            edge = np.minimum(np.arange(length, dtype=np.float32) / rng.uniform(40, 500), 1)
+            out[position : position + length] = (rest[:length] * edge * edge[::-1])[
+                : count - position
+            ]
+            position, wanted, rest = position + length, wanted - length, rest[length:]
+        position += int(rng.exponential(pause_s) * RATE)
+    return out
 
 
-class Talkers:
-    """Recordings in groups. A group is drawn by its share, then a recording from it."""
-
-    def __init__(self, groups: list[list[Path]], shares: list[float]) -> None:
-        self._groups = [[_load(path) for path in group] for group in groups]
-        self._shares = np.array(shares) / sum(shares)
-        self._sped: dict[tuple[int, int, float], Signal] = {}
-
-    def talk(self, rng: Generator, count: int, pause_s: float, spurt_s: float) -> Signal:
-        """Spurts of about `spurt_s` with pauses of about `pause_s`, now and then in a new voice."""
-        out, position, voice = np.zeros(count, np.float32), 0, self._voice(rng)
-        while position < count:
-            if rng.random() < 0.3 or len(voice) < 6 * RATE:
-                voice = self._voice(rng)
-            length = min(int((0.3 + rng.exponential(spurt_s)) * RATE), len(voice))
-            start = rng.integers(len(voice) - length + 1)
-            edge = np.minimum(np.arange(length, dtype=np.float32) / rng.uniform(100, 600), 1)
-            spurt = voice[start : start + length] * edge * edge[::-1] * gain(rng.normal(0, 2))
-            out[position : position + length] = spurt[: count - position]
-            position += length + int(rng.exponential(pause_s) * RATE)
-        return out
-
-    def _voice(self, rng: Generator) -> Signal:
-        group = int(rng.choice(len(self._groups), p=self._shares))
-        key = group, int(rng.integers(len(self._groups[group]))), float(rng.choice(_SPEEDS))
-        if key not in self._sped:
-            self._sped[key] = soxr.resample(self._groups[group][key[1]], RATE * key[2], RATE)
-        return self._sped[key]
+def _voice(rng: Generator, clip: Signal) -> Signal:
+    """Part of a clip, without the silence at its ends."""
+    clip = clip[rng.integers(max(len(clip) - _LONGEST_CLIP, 0) + 1) :][:_LONGEST_CLIP]
+    loud = np.flatnonzero(np.abs(clip) >= 0.08 * np.abs(clip).max())
+    clip = clip[max(loud[0] - RATE // 20, 0) : loud[-1] + RATE // 8]
+    clip = np.pad(clip, (0, max(RATE // 2 - len(clip), 0)))
+    if rng.random() < 0.5:
+        clip = soxr.resample(clip, RATE * rng.choice(_SPEEDS), RATE, "MQ")
+    return at_level(clip, rng.normal(-26, 1.5))
 
 
-def _load(path: Path) -> Signal:
-    audio, rate = soundfile.read(path, dtype="float32", always_2d=True)
-    return at_level(soxr.resample(audio[:, 0], rate, RATE), -26)
+def tones(rng: Generator, count: int) -> Signal:
+    """Ringing, dialling and beeps: one or two sines that are switched on and off."""
+    out, position = np.zeros(count, np.float32), 0
+    on_s, off_s = rng.choice([0.08, 0.15, 0.4, 1, 2]), rng.choice([0.1, 0.4, 1, 3])
+    time_s, hz = np.arange(int(on_s * RATE)) / RATE, None
+    while position < count:
+        if hz is None or on_s < 0.3:
+            hz = 300 * 2 ** rng.uniform(0, 1 if on_s > 0.3 else 2.5, rng.integers(1, 3))
+        beep = np.sin(2 * np.pi * np.outer(hz, time_s)).sum(axis=0)
+        out[position : position + len(beep)] = beep[: count - position]
+        position += int((on_s + off_s) * RATE)
+    return at_level(out, -26)
 
 
 def babble(rng: Generator, count: int) -> Signal:
     """A buzz and a hiss through random resonances: voices and song unlike any recorded talker."""
     out = np.zeros(count + 2 * RATE, np.float32)
     pitch_hz, tract = 75 * 2 ** rng.uniform(0, 2.5), rng.uniform(0.85, 1.35)
-    longest_s, position = rng.choice([0.25, 0.4, 1.5]), 0
+    longest_s, position = rng.choice([0.25, 0.3, 1.5]), 0
     while position < count:
         length = int(rng.uniform(0.08, longest_s) * RATE)
         sound = rng.standard_normal(length)
         if rng.random() < 0.75:
             first, last = 2 ** rng.normal(0, 0.2, 2)
             hz = pitch_hz * np.geomspace(first, last, length)
+            if longest_s > 1:  # a held note, with vibrato
+                hz = pitch_hz * first * (1 + rng.uniform(0, 0.03) * np.sin(np.arange(length) / 450))
             buzz = np.diff(np.cumsum(hz / RATE) // 1, prepend=0) - hz / RATE
             sound = lfilter([1], [1, -rng.uniform(0.8, 0.97)], buzz + sound * 0.01)
             centres_hz = tract * rng.uniform([280, 850, 2200, 3300], [850, 2300, 3200, 4500])
@@ -157,9 +161,18 @@ def steady_noise(rng: Generator, count: int) -> Signal:
 
 
 def knocks(rng: Generator, count: int) -> Signal:
-    """Keys, taps and bumps, peaking near 1."""
-    out = np.zeros(count + 4000, np.float32)
+    """Keys, taps, bumps and a hand on the device, peaking near 1."""
+    length, dull = 8000, rng.random() < 0.6
+    out, time = np.zeros(count + length, np.float32), np.arange(length)
     for start in rng.integers(count, size=int(count / RATE * rng.uniform(0.2, 2))):
-        decay = np.exp(-np.arange(4000) / rng.uniform(20, 600))
-        out[start : start + 4000] += steady_noise(rng, 4000) * decay * gain(rng.uniform(-25, -5))
+        sound, decay = steady_noise(rng, length), 20 * 2 ** rng.uniform(0, 6)
+        if dull:  # a thud, or a body that rings
+            turn = 2j * np.pi * 30 * 2 ** rng.uniform(0, 4) / RATE
+            pole = np.exp(turn - abs(turn) / rng.uniform(1, 12))
+            thud = lfilter([1], np.poly([pole, pole.conjugate()]).real, sound)
+            sound = 2 * thud / thud.std() + sound * gain(rng.uniform(-40, -10))
+        swell = np.minimum((time + 1) / 2 ** rng.uniform(0, 9), 1)
+        out[start : start + length] += (
+            sound * swell * np.exp(-time / decay) * gain(rng.uniform(-25, -3))
+        )
     return out[:count]

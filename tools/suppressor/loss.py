@@ -6,57 +6,51 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from aec.stages.postfilter.gains import RUMBLE_BANDS
+from tools.suppressor import examples
+from tools.suppressor.examples import COMPRESSION, LOWEST_POWER_DB, POWER_STEP_DB
 
-# Magnitudes are compared after this compression, which is close to how loudness grows.
-_COMPRESSION = 0.4
-# Leftover echo costs this much more than the same amount of lost voice.
-_EXCESS_WEIGHT = 1.5
-# Echo is most audible where nobody speaks. There its level over the room's noise counts in dB,
-# down to this far under the loudest of the error.
-_AUDIBLE_WEIGHT = 0.1
-_AUDIBLE_RANGE_DB = 55.0
-_VOICE_WEIGHT = 0.02
-# A voice counts as present when it is within these many dB of its own peak, and of the rest.
-_VOICE_RANGE_DB, _VOICE_UNDER_REST_DB = 30.0, 10.0
-# Once a loudspeaker is heard, these shares of the noise in the lowest bands go with the echo.
-_RUMBLE_SHARES = torch.tensor([0.99, 0.97, 0.7])
+# Lost near-end sound costs this much more than the same amount of leftover echo or noise.
+_LOST_WEIGHT = 1.0
+_DENOISE_WEIGHT = 0.6
+# Echo is most audible where nobody speaks. There its level over the room's noise counts in dB, down
+# to this far under the call's usual error.
+_AUDIBLE_WEIGHT = 0.03
+_AUDIBLE_RANGE_DB = 30.0
+_SPEECH_MARGIN_FRAMES = 3
+_VOICE_WEIGHT = 0.08
 
-_NEPERS_PER_DB = math.log(10) / 10
+_NEPERS_PER_STEP = POWER_STEP_DB * math.log(10) / 10
 
 
 def losses(
-    gain_logits: Tensor, voice_logits: Tensor, powers_db: Tensor, echo_found: Tensor
+    gain_logits: Tensor, voice_logits: Tensor, targets: Tensor, near: Tensor
 ) -> dict[str, Tensor]:
-    """`powers_db` is (clip, frame, error or voice or noise or echo, band)."""
+    """The arguments are laid out as in `Model.forward` and `Batch`."""
     with torch.no_grad():
-        error, voice, noise, echo = torch.exp(powers_db * _NEPERS_PER_DB).unbind(2)
-        rumble = noise[..., :RUMBLE_BANDS] * _RUMBLE_SHARES * echo_found[..., None]
-        noise[..., :RUMBLE_BANDS] -= rumble
-        echo[..., :RUMBLE_BANDS] += rumble
-        wanted = voice + noise
-        voice_total = voice.sum(-1)
-        speaking = (voice_total > voice_total.amax(1, True) * 10 ** (-_VOICE_RANGE_DB / 10)) & (
-            voice_total > (noise + echo).sum(-1) * 10 ** (-_VOICE_UNDER_REST_DB / 10)
+        values = targets.float()
+        levels = (
+            values[: examples.KEEPING_NOISE] + LOWEST_POWER_DB / POWER_STEP_DB
+        ) * _NEPERS_PER_STEP
+        weights = torch.exp(levels[examples.ERROR] * COMPRESSION)
+        wanted, noise, echo = torch.exp(levels[examples.NEAR :])
+        sounding = (near != examples.SILENT).float().T[:, None]
+        margin = _SPEECH_MARGIN_FRAMES
+        quiet = 1 - functional.max_pool1d(sounding, 2 * margin + 1, 1, margin)[:, 0].T
+        floor = wanted + 10 ** (-_AUDIBLE_RANGE_DB / 10)
+        echo *= quiet[..., None, None]
+        audible = echo / (floor + noise), (echo + noise * quiet[..., None, None]) / floor
+
+    named = {}
+    log_gains = functional.logsigmoid(gain_logits.permute(3, 0, 1, 2, 4).contiguous())
+    for head, (name, share) in enumerate((("echo", 1.0), ("noise", _DENOISE_WEIGHT))):
+        miss = (
+            torch.exp(log_gains[head] * COMPRESSION) - values[examples.KEEPING_NOISE + head] / 255
         )
-        speaking &= voice_total > 1e-7
-        near_speech = functional.max_pool1d(speaking.float()[:, None], 7, 1, 3)[:, 0]
-
-        error_size = torch.exp(powers_db[:, :, 0] * (_NEPERS_PER_DB * _COMPRESSION / 2))
-        # Echo that drowns the voice also spoils its phase, so less of such a band is worth keeping.
-        ideal = (wanted / (wanted + echo)) ** (0.75 * _COMPRESSION)
-        scale = error_size.square().mean((1, 2), keepdim=True) + 0.003
-        weights = error_size.square() / scale
-        floor = wanted + error.mean(-1, True).amax(1, True) * 10 ** (-_AUDIBLE_RANGE_DB / 10)
-        echo_over_floor = echo / floor * (1 - near_speech)[..., None]
-
-    log_gains = functional.logsigmoid(gain_logits)
-    miss = torch.exp(log_gains * _COMPRESSION) - ideal
-    audible = torch.log1p(torch.exp(2 * log_gains) * echo_over_floor)
-    return {
-        "lost": (weights * miss.clamp(max=0).square()).mean() * 10,
-        "left": (weights * miss.clamp(min=0).square()).mean() * (10 * _EXCESS_WEIGHT),
-        "audible": audible.mean() * _AUDIBLE_WEIGHT,
-        "voice": functional.binary_cross_entropy_with_logits(voice_logits, speaking.float())
-        * _VOICE_WEIGHT,
-    }
+        costs = weights * (1 + (_LOST_WEIGHT - 1) * (miss.detach() < 0))
+        named[name] = (costs * miss.square()).mean() * (10 * share)
+        left = torch.log1p(torch.exp(2 * log_gains[head]) * audible[head])
+        named[f"audible {name}"] = left.mean() * (_AUDIBLE_WEIGHT * share * (3 - 2 * head))
+    is_voice, known = (near == examples.VOICE).float(), (near != examples.OTHER_SOUND).float()
+    named["voice"] = functional.binary_cross_entropy_with_logits(voice_logits, is_voice, known)
+    named["voice"] *= _VOICE_WEIGHT
+    return named

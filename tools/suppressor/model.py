@@ -1,61 +1,111 @@
 """The suppressor's network in torch, and its export for `aec.stages.postfilter.network`."""
 
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from aec.stages.postfilter.features import BAND_FEATURES, BANDS, FEATURES
-from aec.stages.postfilter.network import CONTEXTS
+from aec.kernels.simd import LANES
+from aec.stages.postfilter.bands import GROUP_BANDS
+from aec.stages.postfilter.features import FEATURE_SET, ROWS
+from tools.suppressor.recurrence import scan
 
-EMBEDDING = 128
-UNITS = 160
-BAND_UNITS = 16
+GROUPS = FIGURES = LANES
+_HEADS = 2
+
+
+class Sizes(NamedTuple):
+    """Units of each layer. All but the LSTM's are for one group of bands."""
+
+    hidden: int = 64
+    gru: int = 32
+    squeezed: int = 12
+    lstm: int = 128
+    context: int = 16
+    decoded: int = 48
+
+
+SMALLEST = Sizes(4, 2, 4, 16, 4, 4)
 
 
 class Model(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, sizes: Sizes) -> None:
         super().__init__()
-        self.embed = nn.Linear(FEATURES, EMBEDDING)
-        self.lstm = nn.LSTM(EMBEDDING, UNITS, batch_first=True)
-        self.head = nn.Linear(UNITS, CONTEXTS * BANDS + 1)
-        self.band_in = nn.Linear(BAND_FEATURES + CONTEXTS, BAND_UNITS, bias=False)
-        self.band_bias = nn.Parameter(torch.zeros(BANDS, BAND_UNITS))
-        self.band_out = nn.Linear(BAND_UNITS, 1, bias=False)
-        with torch.no_grad():
-            self.lstm.get_parameter("bias_ih_l0")[UNITS : 2 * UNITS] += 1  # start by remembering
+        self.sizes = sizes
+        hidden, gru, squeezed, lstm, context, decoded = sizes
+        self.encode = nn.Linear(ROWS * GROUP_BANDS, hidden, bias=False)
+        self.encode_figures = nn.Linear(FIGURES, hidden, bias=False)
+        self.group_bias = nn.Parameter(0.1 * torch.randn(GROUPS, hidden))
+        self.first_gru = nn.Linear(hidden, 2 * gru)
+        self.squeeze = nn.Linear(hidden + gru, squeezed)
+        self.lstm = nn.LSTM(squeezed * GROUPS + FIGURES, lstm)
+        self.expand = nn.Linear(lstm, context * GROUPS + 1)
+        self.mix = nn.Linear(hidden + gru + context, hidden)
+        self.second_gru = nn.Linear(hidden, 2 * gru)
+        self.decode = nn.Linear(hidden + gru, decoded)
+        self.gains = nn.Linear(decoded, _HEADS * GROUP_BANDS)
+        with torch.no_grad():  # start by remembering, for times from a frame to a second
+            self.lstm.get_parameter("bias_ih_l0")[lstm : 2 * lstm] += torch.linspace(0, 3, lstm)
+            for layer in (self.first_gru, self.second_gru):
+                layer.bias[:gru] = torch.linspace(-5, 0.5, gru)
+
+    @property
+    def state_size(self) -> int:
+        return 2 * (GROUPS * self.sizes.gru + self.sizes.lstm)
 
     def forward(
-        self, features: Tensor, state: tuple[Tensor, Tensor] | None = None
-    ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
-        """From (clip, frame, feature): logits of the gains and of a near-end voice, and state."""
-        recurrent, state = self.lstm(torch.tanh(self.embed(features)), state)
-        head = self.head(recurrent)
-        rows = torch.cat(
-            [features[..., : BAND_FEATURES * BANDS].to(head.dtype), head[..., :-1]], -1
-        )
-        by_band = rows.unflatten(-1, (-1, BANDS)).transpose(-1, -2).contiguous()
-        hidden = torch.relu_(self.band_in(by_band) + self.band_bias.to(head.dtype))
-        gains = head[..., :BANDS] + self.band_out(hidden).squeeze(-1)
-        assert state is not None
-        return gains.float(), head[..., -1].float(), state
+        self, rows: Tensor, figures: Tensor, state: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Logits of the gains and of a near-end voice, and the state after the last frame.
 
-    def export(self, path: Path) -> None:
+        `rows` is (frame, clip, group, row and band) and `figures` (frame, clip, figure). The gains
+        are (frame, clip, group, head, band).
+        """
+        sizes = self.sizes
+        first, second, output, cell = state.split([GROUPS * sizes.gru] * 2 + [sizes.lstm] * 2, 1)
+        encoded = self.encode(rows).add_(self.encode_figures(figures)[:, :, None] + self.group_bias)
+        encoded = encoded.relu_()
+        first = scan(self.first_gru(encoded), first.unflatten(1, (GROUPS, -1)))
+        local = torch.cat([encoded, first], -1)
+
+        whole = torch.cat([self.squeeze(local).transpose(2, 3).flatten(2), figures], -1)
+        before = output[None].contiguous(), cell[None].contiguous()
+        whole, (output, cell) = self.lstm(whole, before)
+        context, voice = self.expand(whole).split([sizes.context * GROUPS, 1], -1)
+        context = context.unflatten(-1, (-1, GROUPS)).transpose(2, 3)
+
+        mixed = _joined(self.mix, local, context).relu_()
+        second = scan(self.second_gru(mixed), second.unflatten(1, (GROUPS, -1)))
+        gains = self.gains(_joined(self.decode, mixed, second).relu_())
+        state = torch.cat([first[-1].flatten(1), second[-1].flatten(1), output[0], cell[0]], 1)
+        return gains.unflatten(-1, (_HEADS, GROUP_BANDS)), voice[..., 0], state.detach()
+
+    def export(self) -> dict[str, np.ndarray]:
+        """The arrays of a weights file."""
         named = {name: value.detach() for name, value in self.named_parameters()}
-        gates = torch.cat([named["lstm.weight_ih_l0"], named["lstm.weight_hh_l0"]], 1)
-        np.savez(
-            path,
-            embed=_bfloat16_bits(named["embed.weight"]),
-            embed_bias=named["embed.bias"].numpy(),
-            gates=_bfloat16_bits(gates),
-            gates_bias=(named["lstm.bias_ih_l0"] + named["lstm.bias_hh_l0"]).numpy(),
-            head=_bfloat16_bits(named["head.weight"]),
-            head_bias=named["head.bias"].numpy(),
-            band_in=named["band_in.weight"].numpy(),
-            band_bias=named["band_bias"].T.numpy(),
-            band_out=named["band_out.weight"][0].numpy(),
-        )
+        arrays = {
+            "encode": torch.cat([named["encode.weight"], named["encode_figures.weight"]], 1),
+            "encode_bias": named["group_bias"].T,
+            "lstm_bias": named["lstm.bias_ih_l0"] + named["lstm.bias_hh_l0"],
+            "expand_bias": named["expand.bias"],
+        }
+        for name in ("first_gru", "squeeze", "mix", "second_gru", "decode", "gains"):
+            arrays[name] = named[f"{name}.weight"]
+            arrays[f"{name}_bias"] = named[f"{name}.bias"][:, None].expand(-1, GROUPS)
+        lstm = torch.cat([named["lstm.weight_ih_l0"], named["lstm.weight_hh_l0"]], 1)
+        return {name: array.numpy().copy() for name, array in arrays.items()} | {
+            "lstm": _bfloat16_bits(lstm),
+            "expand": _bfloat16_bits(named["expand.weight"]),
+            "feature_set": np.array(FEATURE_SET),
+        }
+
+
+def _joined(layer: nn.Linear, first: Tensor, second: Tensor) -> Tensor:
+    """`layer` on the two side by side, without copying them together."""
+    left, right = layer.weight.split([first.shape[-1], second.shape[-1]], 1)
+    summed = torch.addmm(layer.bias, first.flatten(0, -2), left.T)
+    return summed.addmm_(second.flatten(0, -2), right.T).unflatten(0, first.shape[:-1])
 
 
 def _bfloat16_bits(weights: Tensor) -> np.ndarray:

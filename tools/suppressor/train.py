@@ -1,111 +1,97 @@
-"""Train the suppressor on a folder from `simulate`, and write its weights.
+"""Trains the network on a folder of examples."""
 
-python -m tools.suppressor.train EXAMPLES -o aec/stages/postfilter/weights.npz
-"""
-
-import math
-from collections.abc import Iterator
+from collections import defaultdict
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
-from aec.stages.postfilter.features import ECHO_FOUND
-from tools.suppressor.batches import batches
+from aec.files.atomic import replacing
+from tools.suppressor.batches import Batches
 from tools.suppressor.loss import losses
-from tools.suppressor.model import UNITS, Model
+from tools.suppressor.model import Model
+from tools.suppressor.muon import Muon
 
-_BATCH = 24
+_BATCH = 20
 _WARM_UP_STEPS = 100
-_WEIGHT_DECAY = 0.05
+_DECAY_SHARE = 0.6  # of the steps: the learning rate is level until then, and falls to zero
+_WEIGHT_DECAY = 0.03
+_MAX_GRADIENT = 1.0
+# The weights that are written are a running mean, which is better than the last at any step.
+_AVERAGING_RATE = 0.005
 _REPORT_STEPS = 500
-_VALIDATION_BATCHES = 16
+_VALIDATION_BATCHES = 60
+
+Losses = dict[str, Tensor]
 
 
-def _passes(model: Model, shards: list[Path], seed: int) -> Iterator[dict[str, Tensor]]:
-    """The losses of batch after batch. The LSTM's state carries on through each call."""
-    state = (torch.zeros(1, _BATCH, UNITS), torch.zeros(1, _BATCH, UNITS))
-    for features, powers_db, carries_on in batches(shards, _BATCH, np.random.default_rng(seed)):
-        state = (state[0].detach() * carries_on[:, None], state[1].detach() * carries_on[:, None])
-        with torch.autocast("cpu", torch.bfloat16):
-            gains, voice, state = model(features, state)
-        yield losses(gains, voice, powers_db, features[..., ECHO_FOUND] > 0.5)
+class Plan(NamedTuple):
+    steps: int
+    learning_rate: float
+    seed: int
 
 
-def _optimisers(model: Model) -> list[torch.optim.Optimizer]:
-    """Muon for the large matrices, where it gets further than AdamW in the same time."""
-    large: list[Tensor] = []
-    small: list[Tensor] = []
-    for name, weights in model.named_parameters():
-        (large if weights.ndim == 2 and not name.startswith("band") else small).append(weights)
-    return [
-        torch.optim.Muon(large, weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW(small, betas=(0.9, 0.98), weight_decay=0),
-    ]
-
-
-def _summary(steps: list[dict[str, Tensor]]) -> str:
-    return " ".join(f"{name} {np.mean([b[name].item() for b in steps]):.4f}" for name in steps[0])
-
-
-@click.command(help=__doc__)
-@click.argument("examples", type=click.Path(exists=True, file_okay=False, path_type=Path))
-@click.option("-o", "--out", type=click.Path(dir_okay=False, path_type=Path), required=True)
-@click.option("--steps", default=13000, show_default=True)
-@click.option("--learning-rate", default=3e-3, show_default=True)
-@click.option("--seed", default=0, show_default=True)
-@click.option("--threads", default=1, show_default=True)
-@click.option("--checkpoint", type=click.Path(path_type=Path), help="Kept up to date, and resumed.")
-def main(
-    examples: Path,
-    out: Path,
-    steps: int,
-    learning_rate: float,
-    seed: int,
-    threads: int,
-    checkpoint: Path | None,
-) -> None:
-    torch.manual_seed(seed)
-    torch.set_num_threads(threads)
+def train(model: Model, work: Path, out: Path, plan: Plan) -> None:
+    """Carries on from the checkpoint in `work`, and writes `out` as it goes."""
+    torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    model, done = Model(), 0
-    optimisers = _optimisers(model)
-    if checkpoint and checkpoint.exists():
-        stored = torch.load(checkpoint)
-        model.load_state_dict(stored["model"])
-        for optimiser, state in zip(optimisers, stored["optimisers"], strict=True):
-            optimiser.load_state_dict(state)
-        done = stored["steps"]
-    training = _passes(model, sorted(examples.glob("train-*.npz")), seed + done)
-    recent = []
-    for step in range(done + 1, steps + 1):
-        # Level for the first half, then down to zero.
-        share = min(
-            step / _WARM_UP_STEPS, math.sin(math.pi / 2 * min(2 - 2 * step / steps, 1)) ** 2
-        )
-        batch = next(training)
+    matrices = [p for n, p in model.named_parameters() if "weight" in n and min(p.shape) > 16]
+    others = [p for p in model.parameters() if not any(p is matrix for matrix in matrices)]
+    optimisers = Muon(matrices, _WEIGHT_DECAY), torch.optim.Adam(others, betas=(0.9, 0.98))
+    averaged = Model(model.sizes)
+    parts: list[nn.Module | Optimizer] = [model, averaged, *optimisers]
+    checkpoint, done = work / "checkpoint.pt", 0
+    if checkpoint.exists():
+        done, states = torch.load(checkpoint)
+        for part, state in zip(parts, states, strict=True):
+            part.load_state_dict(state)
+    rng = np.random.default_rng([plan.seed, done])
+    shards: list[Path] = []
+    recent: list[Losses] = []
+    for step in range(done + 1, plan.steps + 1):
+        # Another process may still be simulating.
+        if not recent and (found := sorted(work.glob("train-*.npy"))) != shards:
+            shards, batches = found, Batches(found, _BATCH, model.state_size, rng)
+        named = _pass(model, batches)
         model.zero_grad()
-        torch.stack(list(batch.values())).sum().backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
+        torch.stack(list(named.values())).sum().backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), _MAX_GRADIENT)
+        share = min(step / _WARM_UP_STEPS, 1, (1 - (step - 1) / plan.steps) / _DECAY_SHARE)
         for optimiser in optimisers:
-            optimiser.param_groups[0]["lr"] = learning_rate * share
+            optimiser.param_groups[0]["lr"] = plan.learning_rate * share
             optimiser.step()
-        recent.append({name: loss.detach() for name, loss in batch.items()})
-        if step % _REPORT_STEPS == 0 or step == steps:
-            with torch.no_grad():
-                passes = _passes(model, [examples / "validation.npz"], seed)
-                held_out = [next(passes) for _ in range(_VALIDATION_BATCHES)]
-            click.echo(f"step {step}: {_summary(recent)} | held out: {_summary(held_out)}")
+        for mean, weights in zip(averaged.parameters(), model.parameters(), strict=True):
+            mean.data.lerp_(weights.data, max(_AVERAGING_RATE, min(10 / step, 1)))
+        recent.append({name: loss.detach() for name, loss in named.items()})
+        if step % _REPORT_STEPS == 0 or step == plan.steps:
+            click.echo(f"step {step}: {_summary(recent)} | held out: {validate(averaged, work)}")
             recent = []
-            model.export(out)
-            if checkpoint:
-                states = [optimiser.state_dict() for optimiser in optimisers]
-                torch.save(
-                    {"model": model.state_dict(), "optimisers": states, "steps": step}, checkpoint
-                )
+            with replacing(out) as temporary, temporary.open("wb") as file:
+                np.savez(file, allow_pickle=False, **averaged.export())
+            with replacing(checkpoint) as temporary:
+                torch.save((step, [part.state_dict() for part in parts]), temporary)
 
 
-if __name__ == "__main__":
-    main()
+@torch.no_grad()
+def validate(model: Model, work: Path) -> str:
+    batches = Batches([work / "validation.npy"], _BATCH, model.state_size, np.random.default_rng(0))
+    return _summary([_pass(model, batches) for _ in range(_VALIDATION_BATCHES)])
+
+
+def _pass(model: Model, batches: Batches) -> Losses:
+    batch = batches.draw()
+    gains, voice, state = model(batch.rows, batch.figures, batch.state)
+    batches.carry(state)
+    return losses(gains, voice, batch.targets, batch.near)
+
+
+def _summary(steps: list[Losses]) -> str:
+    sums: dict[str, float] = defaultdict(float)
+    for named in steps:
+        for name, loss in named.items():
+            sums[name] += loss.item() / len(steps)
+    return ", ".join([f"{sum(sums.values()):.4f}", *(f"{n} {v:.4f}" for n, v in sums.items())])

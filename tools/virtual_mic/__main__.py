@@ -11,7 +11,8 @@ from scipy.signal import correlate
 
 from tools.benchmark.report import Report
 from tools.simulation import sources
-from tools.simulation.sources import Signal, Talkers, at_level, gain, speech_files
+from tools.simulation.corpus import talkers
+from tools.simulation.sources import Signal, at_level, gain, talk
 from tools.virtual_mic.desktop import RATE, SERVERS, Desktop, private_desktop
 from tools.virtual_mic.graph_room import GraphRoom
 from tools.virtual_mic.room import Recorder, Room, play
@@ -40,23 +41,23 @@ def main(speech: Path, calls: int, servers: tuple[str, ...], vm_steps: bool) -> 
     SPEECH is a folder of clean speech. Both cancellers hear each call at once. On PulseAudio,
     the loudspeaker saturates in every second call. It needs the `benchmark` extra.
     """
-    report, talkers = Report(), Talkers([speech_files(speech)], [1])
+    report = Report()
     for server in servers or SERVERS:
         for seed in range(calls):
             with private_desktop(server, short_steps=not vm_steps) as desktop:
-                for name, figures in _call(desktop, server, talkers, seed).items():
+                for name, figures in _call(desktop, server, speech, seed).items():
                     report.add(f"{server}: {name}", figures)
     click.echo(report.markdown())
     click.echo(f"\nLoad average: {os.getloadavg()[1]:.1f}, on {os.cpu_count()} cores")
 
 
-def _call(
-    desktop: Desktop, server: str, talkers: Talkers, seed: int
-) -> dict[str, dict[str, float]]:
+def _call(desktop: Desktop, server: str, speech: Path, seed: int) -> dict[str, dict[str, float]]:
     rng = np.random.default_rng(seed)
     far, near, alone = (
         soxr.resample(
-            at_level(talkers.talk(rng, seconds * sources.RATE, 0.2, 10), _SPEECH_DBFS),
+            at_level(
+                talk(rng, talkers(speech, rng), seconds * sources.RATE, 0.2, 10), _SPEECH_DBFS
+            ),
             sources.RATE,
             RATE,
         )

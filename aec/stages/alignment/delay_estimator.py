@@ -1,134 +1,145 @@
-"""Finds the lag from the far end to its echo, by coherence at every whole-frame lag."""
+"""Finds the lag from one signal to its copy in another, by coherence at every whole-frame lag.
+
+A long memory gives a lag that can be relied on. A brief one gives a guess within a few frames.
+"""
 
 from typing import NamedTuple
 
-import numpy as np
-
 from aec.kernels.jit import routine
-from aec.kernels.maths import TINY_POWER
+from aec.kernels.maths import copy
 from aec.kernels.odft import Transform, inverse
-from aec.kernels.simd import LANES, conj, load, load_complex, power, splat, sqrt, store, total
-from aec.kernels.state import Array, Scalars, scalars, table, zeros
+from aec.kernels.simd import LANES, conj, flat, load_complex, power, splat, store, total
+from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
+from aec.stages.alignment.whitening import BINS, Whitener
+from aec.stages.path_change import Kind, PathChange
 
-# Up to 4 kHz: every rate has this band, and it holds most of a voice.
-_BINS = 80
-_LOWEST_HZ = 150
-# Bins this far below their usual power count less, so pauses teach nothing.
-_QUIET_SHARE = 0.02
-_USUAL_POWER_RATE = 0.01
-# About -85 dBFS: a reference this faint is a floor and not a sound.
-_FAINT_POWER_PER_SAMPLE = 3e-9
+# Significance is coherence over what chance gives. Chance seldom reaches the first figure, and the
+# second shows an echo.
+SUGGESTIVE, SIGNIFICANT = 2.3, 3.2
+# Lags within this of a peak belong to it.
+PEAK_WIDTH_FRAMES = 6
+
 _MEMORY_RATE = 0.02
-# After a dropout, or when the filter stops fitting, old evidence is worth less.
+BRIEF_KEEP = 0.85
+# After a dropout, or when the filter stops fitting, old evidence is worth less for a while.
 _FAST_MEMORY_RATE = 0.05
-# A lag wins when its coherence is this many times what chance gives, and beats distant lags.
+_FAST_FRAMES = 100
+# A lag is taken when it has had this significance, and this lead on distant lags, frame on frame.
 _MIN_SIGNIFICANCE = 2.6
 _MIN_CONTRAST = 1.5
-_PEAK_WIDTH_FRAMES = 6
 _FIRST_WINS_NEEDED = 4
 _WINS_NEEDED = 12
 _CHANCE_FLOOR = 20.0
+# Lags beyond `max_delay_ms` serve only to name a fault, and take turns to save time.
+_DISTANT_STRIDE = 4
 
 
-class DelayEstimator(NamedTuple):
-    far: Array  # (slot, part, bin): a ring of whitened spectra
-    far_activity: Array  # (slot,): their mean power, 0 to 1
-    mic: Array  # (part, bin)
-    usual_power: Array  # (mic or far, bin)
-    band: Array
+class Coherence(NamedTuple):
     cross: Array  # (lag, part, bin)
     chance: Array  # (lag,): the power that `cross` would have without an echo
     significance: Array  # (lag,)
+
+
+class DelayEstimator(NamedTuple):
+    history: Array  # (slot, part, bin): a ring of the earlier signal's whitened spectra
+    powers: Array  # (slot,): their mean power
+    lasting: Coherence
+    brief: Coherence  # empty if no guess is wanted
+    near_lags: int  # those that are updated in every frame
     spectrum: Array  # scratch
     correlation: Array  # scratch
     scalars: Scalars
 
 
-def make_delay_estimator(settings: Settings) -> DelayEstimator:
+def make_delay_estimator(
+    settings: Settings, reach_ms: float = 0, *, guesses: bool = True
+) -> DelayEstimator:
     # The lags beyond the longest delay keep a background to compare with.
-    lags = settings.frames_in(settings.max_delay_ms) + 2 * _PEAK_WIDTH_FRAMES
+    near = settings.frames_in(settings.max_delay_ms) + 2 * PEAK_WIDTH_FRAMES
+    lags = max(near, settings.frames_in(reach_ms))
+    lasting, brief = (
+        Coherence(zeros(n, 2, BINS), zeros(n), zeros(n)) for n in (lags, near * guesses)
+    )
     return DelayEstimator(
-        zeros(lags, 2, _BINS),
+        zeros(lags, 2, BINS),
         zeros(lags),
-        zeros(2, _BINS),
-        zeros(2, _BINS),
-        table(np.arange(_BINS) * settings.bin_hz >= _LOWEST_HZ),
-        zeros(lags, 2, _BINS),
-        zeros(lags),
-        zeros(lags),
+        lasting,
+        brief,
+        near,
         zeros(2, settings.frame),
         zeros(2 * settings.frame),
-        # `lag` is in samples, and negative until found. `wins` counts frames that agree.
         scalars(
             newest=0,
             candidate=0,
-            wins=0,
-            lag=-1,
+            wins=0,  # frames on end that agree on the candidate
+            lag=-1,  # in samples; negative until found
             significance=0.0,
+            guess_frames=0,  # the lag that the brief memory favours
+            guess_significance=0.0,
             fast_frames=0,
-            far_frames=0.0,
         ),
     )
 
 
 @routine
-def _whiten(spectrum: Array, usual_power: Array, band: Array, floor: float, out: Array) -> float:
-    activity = splat(0.0)
-    for k in range(0, _BINS, LANES):
-        bins = load_complex(spectrum, k)
-        usual = load(usual_power, k)
-        usual += (power(bins) + TINY_POWER - usual) * _USUAL_POWER_RATE
-        store(usual_power, k, usual)
-        bins *= load(band, k) / sqrt(power(bins) + usual * _QUIET_SHARE + floor)
-        store(out, k, bins)
-        activity += power(bins)
-    return total(activity) / _BINS
+def remember_earlier(estimator: DelayEstimator, earlier: Whitener) -> None:
+    state = estimator.scalars[0]
+    state.newest = (state.newest - 1) % len(estimator.history)
+    copy(flat(earlier.spectrum), flat(estimator.history[state.newest]))
+    estimator.powers[state.newest] = earlier.scalars[0].power
 
 
 @routine
-def track_delay(estimator: DelayEstimator, transform: Transform, mic: Array, far: Array) -> None:
-    """Take in one windowed spectrum of each signal."""
-    state = estimator.scalars[0]
-    lags = len(estimator.cross)
-    state.newest = (state.newest - 1) % lags
-    faint = _FAINT_POWER_PER_SAMPLE * estimator.spectrum.shape[1]
-    mic_activity = _whiten(mic, estimator.usual_power[0], estimator.band, TINY_POWER, estimator.mic)
-    estimator.far_activity[state.newest] = _whiten(
-        far, estimator.usual_power[1], estimator.band, faint, estimator.far[state.newest]
-    )
-    state.far_frames += estimator.far_activity[state.newest]
+def track_delay(estimator: DelayEstimator, transform: Transform, later: Whitener) -> None:
+    """Compare this frame of the later signal with all that is remembered of the earlier one."""
+    state, lags, near = estimator.scalars[0], len(estimator.history), estimator.near_lags
     rate = _FAST_MEMORY_RATE if state.fast_frames else _MEMORY_RATE
     state.fast_frames = max(state.fast_frames - 1, 0)
-    slot = state.newest
     for lag in range(lags):
-        activity = estimator.far_activity[slot]
-        keep = np.float32(1.0 - rate * activity)
-        strength = splat(0.0)
-        for k in range(0, _BINS, LANES):
-            product = load_complex(estimator.mic, k) * conj(load_complex(estimator.far, (slot, k)))
-            cross = load_complex(estimator.cross, (lag, k)) * keep + product
-            store(estimator.cross, (lag, k), cross)
-            strength += power(cross)
-        estimator.chance[lag] = (
-            keep * keep * estimator.chance[lag] + _BINS * activity * mic_activity
-        )
-        estimator.significance[lag] = total(strength) / (estimator.chance[lag] + _CHANCE_FLOOR)
-        slot = slot + 1 if slot + 1 < lags else 0
+        if lag < near or (lag - state.newest) % _DISTANT_STRIDE == 0:
+            slot = state.newest + lag - lags * (state.newest + lag >= lags)
+            earlier, heard = estimator.history[slot], estimator.powers[slot]
+            _accumulate(estimator.lasting, lag, 1.0 - rate * heard, earlier, heard, later)
+            if lag < len(estimator.brief.cross):
+                _accumulate(estimator.brief, lag, BRIEF_KEEP, earlier, heard, later)
+    if len(estimator.brief.cross):
+        state.guess_frames = _peak(estimator.brief.significance)
+        state.guess_significance = estimator.brief.significance[state.guess_frames]
     _elect(estimator, transform)
 
 
 @routine
+def _accumulate(
+    coherence: Coherence, lag: int, keep: float, earlier: Array, heard: float, later: Whitener
+) -> None:
+    chance = keep * keep * coherence.chance[lag] + BINS * heard * later.scalars[0].power
+    # Silence empties the sums before they decay into denormals.
+    kept, strength = splat(keep if chance > 1e-9 else 0.0), splat(0.0)
+    for k in range(0, BINS, LANES):
+        product = load_complex(later.spectrum, k) * conj(load_complex(earlier, k))
+        cross = load_complex(coherence.cross, (lag, k)) * kept + product
+        store(coherence.cross, (lag, k), cross)
+        strength += power(cross)
+    coherence.chance[lag] = chance if chance > 1e-9 else 0.0
+    coherence.significance[lag] = total(strength) / (chance + _CHANCE_FLOOR)
+
+
+@routine
+def _peak(values: Array) -> int:
+    best, most = 0, values[0]
+    for i in range(len(values)):
+        if values[i] > most:
+            best, most = i, values[i]
+    return best
+
+
+@routine
 def _elect(estimator: DelayEstimator, transform: Transform) -> None:
-    state = estimator.scalars[0]
-    significance = estimator.significance
-    best = 0
+    state, significance = estimator.scalars[0], estimator.lasting.significance
+    best, rival = _peak(significance), 0.0
     for lag in range(len(significance)):
-        if significance[lag] > significance[best]:
-            best = lag
-    rival = 0.0
-    for lag in range(len(significance)):
-        if abs(lag - best) > _PEAK_WIDTH_FRAMES:
+        if abs(lag - best) > PEAK_WIDTH_FRAMES:
             rival = max(rival, significance[lag])
     state.significance = significance[best]
     if significance[best] < max(_MIN_SIGNIFICANCE, _MIN_CONTRAST * rival):
@@ -143,12 +154,36 @@ def _elect(estimator: DelayEstimator, transform: Transform) -> None:
 
 @routine
 def _lag_in_samples(estimator: DelayEstimator, transform: Transform, lag_frames: int) -> int:
-    for k in range(0, _BINS, LANES):
-        store(estimator.spectrum, k, load_complex(estimator.cross, (lag_frames, k)))
+    for k in range(0, BINS, LANES):
+        store(estimator.spectrum, k, load_complex(estimator.lasting.cross, (lag_frames, k)))
     inverse(transform, estimator.spectrum, 0, estimator.correlation)
     frame = estimator.spectrum.shape[1]
-    peak = 0
     for i in range(2 * frame):
-        if abs(estimator.correlation[i]) > abs(estimator.correlation[peak]):
-            peak = i
+        estimator.correlation[i] = abs(estimator.correlation[i])
+    peak = _peak(estimator.correlation)
     return max(lag_frames * frame + (peak if peak < frame else peak - 2 * frame), 0)
+
+
+@routine
+def hurry(estimator: DelayEstimator) -> None:
+    estimator.scalars[0].fast_frames = _FAST_FRAMES
+
+
+@routine
+def forget_lag(estimator: DelayEstimator) -> None:
+    state, lasting = estimator.scalars[0], estimator.lasting
+    state.lag, state.wins, state.significance = -1, 0, 0.0
+    for i in range(0, lasting.cross.size, LANES):
+        store(flat(lasting.cross), i, 0.0)
+    for lag in range(len(lasting.chance)):
+        lasting.chance[lag] = lasting.significance[lag] = 0.0
+
+
+def change_path(estimator: DelayEstimator, change: PathChange) -> None:
+    """A restored path knows its lag. Evidence for another one is out of date."""
+    state = estimator.scalars[0]
+    if change.kind is Kind.RESTORE:
+        if abs(change.lag - state.lag) > estimator.spectrum.shape[1] // 2:
+            for array in estimator.lasting:
+                array[...] = 0
+        state.lag = change.lag

@@ -6,8 +6,9 @@ import numpy as np
 
 from aec.kernels.jit import routine
 from aec.kernels.simd import LANES, load, total
-from aec.kernels.state import Array, Scalars, scalars, table, zeros
+from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
+from aec.stages.path_change import PathChange
 
 SINC_TAPS = 2 * LANES
 # Interpolation reads ahead, so a shorter delay than this is rounded to whole samples.
@@ -15,7 +16,7 @@ MIN_FRACTIONAL_DELAY = SINC_TAPS // 2
 # Rounding to the nearest of these leaves an error near -55 dB at a quarter of the sample rate.
 _PHASES = 256
 _KAISER_BETA = 5.0
-# Beyond the longest delay and the tail: room half is room for drift, and half for looking back.
+# Beyond the longest delay and the tail: half is room for drift, and half for looking back.
 _SPARE_MS = 1200
 
 
@@ -33,7 +34,7 @@ def make_delay_line(settings: Settings) -> DelayLine:
     window = np.i0(_KAISER_BETA * np.sqrt(1 - (distance / MIN_FRACTIONAL_DELAY) ** 2))
     return DelayLine(
         zeros(settings.far_channels, frames * settings.frame + SINC_TAPS),
-        table(np.sinc(distance) * window / np.i0(_KAISER_BETA)),
+        constant(np.sinc(distance) * window / np.i0(_KAISER_BETA)),
         zeros(settings.far_channels, settings.frame),
         settings.samples_in(settings.max_delay_ms + _SPARE_MS / 2),
         # `delay` holds at the frame's first sample, and grows by `slope` with each sample.
@@ -85,6 +86,14 @@ def next_frame(line: DelayLine, correction: float, slope: float) -> None:
     state.frame_start = (state.frame_start + frame) % (line.history.shape[1] - SINC_TAPS)
     state.delay = min(max(state.delay + state.slope * frame + correction, 0.0), line.max_delay)
     state.slope = slope if state.delay >= MIN_FRACTIONAL_DELAY else 0.0
+
+
+def change_path(line: DelayLine, change: PathChange) -> None:
+    line.scalars[0].delay = change.delay
+
+
+def follows_drift(line: DelayLine) -> bool:
+    return bool(line.scalars[0]["delay"] >= MIN_FRACTIONAL_DELAY)
 
 
 def recall(line: DelayLine, delay: int, count: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from aec.kernels.jit import routine
 from aec.kernels.simd import LANES, inner, load, load_complex, power, splat, times_j, total
-from aec.kernels.state import Array, Scalars, scalars, table
+from aec.kernels.state import Array, Scalars, constant, scalars
 from aec.settings import Settings
 from aec.stages.linear.kalman_filter import KalmanFilter
 
@@ -37,7 +37,7 @@ class Drift(NamedTuple):
 
 def make_drift(settings: Settings) -> Drift:
     return Drift(
-        table(2e-6 * np.pi * settings.bin_hz * (np.arange(_BINS) + 0.5)),
+        constant(2e-6 * np.pi * settings.bin_hz * (np.arange(_BINS) + 0.5)),
         1e6 * settings.frame / settings.sample_rate,
         scalars(ppm=0.0, timing_variance=0.0, covariance=0.0, drift_variance=_INITIAL_DRIFT_US**2),
     )
@@ -75,3 +75,7 @@ def track_drift(drift: Drift, model: KalmanFilter) -> float:
     state.covariance *= 1 - timing_gain
     state.timing_variance *= 1 - timing_gain
     return timing_gain * innovation_us / drift.frame_us
+
+
+def warm_start(drift: Drift, ppm: float) -> None:
+    drift.scalars[0].ppm = ppm

@@ -1,86 +1,63 @@
-"""Keeps the running figures behind `stats`."""
+"""Measures how much quieter the output is than the mic, while there is echo and no voice."""
 
+import math
 from typing import NamedTuple
 
 from aec.kernels.jit import routine
 from aec.kernels.maths import TINY_POWER, dot
 from aec.kernels.state import Array, Scalars, scalars, zeros
+from aec.stages.detectors.near_end import NearEnd
 
-# ERLE spans about two seconds of echo.
-_ERLE_RATE = 0.005
-# A near-end voice is declared once this much probability has built up over the threshold, and
-# held through the gaps between words.
-_VOICE_THRESHOLD = 0.4
-_VOICE_EVIDENCE = 2.5
-_HANGOVER_FRAMES = 25
-# A frame counts for ERLE only after this wait, so that the onset of a voice is left out.
+# ERLE spans about two seconds of echo, and needs a quarter of one.
+_RATE = 0.005
+_MIN_ECHO_FRAMES = 25
+# When no echo has been due for this long, the figure no longer describes the present.
+_STALE_FRAMES = 300
+# A frame counts only after this wait, so that the onset of a voice is left out.
 _WAITING_FRAMES = 15
-# The network can be slow on an odd voice. Behind a filter that removes 20 dB, an error this far
-# over its usual power, and this share of the mic, counts as one too: briefly, as it may be a fan.
-_DEEP_RATIO = 100.0
-_SURPRISE_RATIO = 100.0
-_SURPRISE_SHARE = 0.2
-_SURPRISE_FRAMES = 40
 
 
-class Meter(NamedTuple):
-    waiting: Array  # (slot, mic or error or out): a ring of powers, 0 for a frame without echo
+class ErleMeter(NamedTuple):
+    waiting: Array  # (slot, mic or error or out): a ring of powers, 0 for a frame that is left out
     scalars: Scalars
 
 
-def make_meter() -> Meter:
-    return Meter(
+def make_erle_meter() -> ErleMeter:
+    return ErleMeter(
         zeros(_WAITING_FRAMES, 3),
-        scalars(
-            frames=0,
-            echo_frames=0,
-            mic_power=0.0,
-            error_power=0.0,
-            out_power=0.0,
-            voice_evidence=0.0,
-            hangover_frames=0,
-            surprised_frames=0,
-        ),
+        scalars(slot=0, echo_frames=0, idle_frames=0, mic=0.0, error=0.0, out=0.0),
     )
 
 
 @routine
-def measure(
-    meter: Meter, mic: Array, error: Array, out: Array, voice: float, playing: bool, diverged: bool
+def measure_erle(
+    meter: ErleMeter, mic: Array, error: Array, out: Array, due: bool, near_end: NearEnd
 ) -> None:
-    """Take in one frame of each signal, and the probability that it holds a near-end voice."""
-    state = meter.scalars[0]
-    state.frames += 1
-    mic_power, error_power = _power(mic), _power(error)
-    if error_power < _SURPRISE_RATIO * state.error_power:
-        state.surprised_frames = max(state.surprised_frames - 1, 0)
-    elif (
-        state.surprised_frames < _SURPRISE_FRAMES
-        and state.mic_power > _DEEP_RATIO * state.error_power
-        and error_power > _SURPRISE_SHARE * mic_power
-        and playing
-        and not diverged
-    ):
-        state.surprised_frames += 1
-        voice = 1.0
-    state.voice_evidence = min(
-        max(state.voice_evidence + voice - _VOICE_THRESHOLD, 0.0), _VOICE_EVIDENCE
-    )
-    if state.voice_evidence >= _VOICE_EVIDENCE:
-        state.hangover_frames = _HANGOVER_FRAMES
+    """Take in one frame of each signal, and whether an echo is `due` in it."""
+    state, voice = meter.scalars[0], near_end.scalars[0]
+    state.idle_frames = 0 if due else state.idle_frames + 1
+    if voice.hangover_frames and voice.evidence >= near_end.evidence_needed:
         for slot in range(_WAITING_FRAMES):
             meter.waiting[slot, 0] = 0.0
-    state.hangover_frames = max(state.hangover_frames - 1, 0)
-    powers = meter.waiting[state.frames % _WAITING_FRAMES]
+    state.slot = (state.slot + 1) % _WAITING_FRAMES
+    powers = meter.waiting[state.slot]
     if powers[0] > 0.0:
         state.echo_frames += 1
-        state.mic_power += _ERLE_RATE * (powers[0] - state.mic_power)
-        state.error_power += _ERLE_RATE * (powers[1] - state.error_power)
-        state.out_power += _ERLE_RATE * (powers[2] - state.out_power)
-    echo_alone = playing and not state.hangover_frames and voice < 0.5
-    powers[0], powers[1], powers[2] = mic_power * echo_alone, error_power, _power(out)
+        state.mic += _RATE * (powers[0] - state.mic)
+        state.error += _RATE * (powers[1] - state.error)
+        state.out += _RATE * (powers[2] - state.out)
+    echo_alone = due and not voice.hangover_frames
+    powers[0], powers[1], powers[2] = _power(mic) * echo_alone, _power(error), _power(out)
 
 
 @routine
 def _power(samples: Array) -> float:
     return dot(samples, samples) + TINY_POWER
+
+
+def erle_db(meter: ErleMeter) -> tuple[float, float] | tuple[None, None]:
+    """Of the whole canceller, and of the filter alone."""
+    _, echo_frames, idle_frames, mic, error, out = meter.scalars.item()
+    if echo_frames < _MIN_ECHO_FRAMES or idle_frames > _STALE_FRAMES:
+        return None, None
+    return 10 * math.log10(mic / out), 10 * math.log10(mic / error)

@@ -61,6 +61,17 @@ def begin_reuse(reuse: DataReuse) -> None:
 
 
 @routine
+def forget_frames(reuse: DataReuse) -> None:
+    """The frames so far do not belong to the present path."""
+    reuse.scalars[0].known = 0
+
+
+def renumber_slots(reuse: DataReuse, newest: int) -> None:
+    """Follow the far end's ring, whose slot `newest` becomes slot 0."""
+    reuse.past[...] = np.roll(reuse.past, -newest, 0)
+
+
+@routine
 def remember(reuse: DataReuse, slot: int, mic: Array, model: KalmanFilter) -> None:
     """Keep the frame that `model` has just scored."""
     copy(mic, reuse.past[slot, _MIC])
@@ -78,7 +89,7 @@ def reuse_frames(
     transform: Transform,
     activity: float,
 ) -> None:
-    """Give `model`, one of the reuse's two, its extra updates if the path is still new."""
+    """Give `model`, `reuse.main` or `reuse.shadow`, its extra updates if the path is still new."""
     state = reuse.scalars[0]
     if state.frames_left <= 0.0 or state.known < _FEWEST_FRAMES:
         return

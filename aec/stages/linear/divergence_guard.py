@@ -7,7 +7,7 @@ import numpy as np
 from aec.kernels.jit import routine
 from aec.kernels.maths import TINY_POWER, dot
 from aec.kernels.simd import LANES, load, minimum, store
-from aec.kernels.state import Array, Scalars, scalars, table, zeros
+from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
 
 # In double talk, voice and echo can cancel by chance in the mic. So one frame may come out louder
@@ -32,7 +32,7 @@ class DivergenceGuard(NamedTuple):
 def make_guard(settings: Settings) -> DivergenceGuard:
     return DivergenceGuard(
         zeros(settings.frame),
-        table(np.minimum(np.arange(1, settings.frame + 1) / settings.samples_in(_FADE_MS), 1)),
+        constant(np.minimum(np.arange(1, settings.frame + 1) / settings.samples_in(_FADE_MS), 1)),
         1 / settings.samples_in(_SAMPLE_SMOOTHING_MS),
         scalars(
             share=1.0,
@@ -54,6 +54,14 @@ def _safe_share(mic: float, cross: float, echo: float, excess: float) -> float:
     if echo - 2.0 * cross <= room:
         return 1.0
     return (cross + np.sqrt(cross * cross + echo * room)) / echo
+
+
+@routine
+def forgive(guard: DivergenceGuard) -> None:
+    """The estimate fits again, and is not to be held to its past."""
+    state = guard.scalars[0]
+    state.cross = state.echo = 0.0
+    state.share = 1.0
 
 
 @routine

@@ -2,7 +2,7 @@
 
 The step comes from a diagonal Kalman recursion: it is large where the filter is unsure and the
 error could be echo, and small where the error must be something else. So double talk needs no
-detector.
+detector. docs/algorithm.md has the equations and their sources.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from aec.kernels.jit import routine
 from aec.kernels.maths import TINY_POWER
-from aec.kernels.odft import Transform, forward, inverse
+from aec.kernels.odft import Transform, forward, forward_each, inverse, inverse_each
 from aec.kernels.simd import (
     LANES,
     conj,
@@ -23,9 +23,10 @@ from aec.kernels.simd import (
     power,
     store,
 )
-from aec.kernels.state import Array, Scalars, scalars, zeros
+from aec.kernels.state import Array, Scalars, scalars, table, zeros
 from aec.settings import Settings
 from aec.stages.linear.robust_weight import Robust, make_robust, measure_scale, robust_weight
+from aec.stages.path_change import shifted
 
 # The error's recent power stands in for the noise's.
 _NOISE_RATE = 0.3
@@ -35,6 +36,8 @@ _SPECTRAL_LEAKAGE = 0.3
 # Partitions whose wrap-around half is cleared each frame: of the strong first few, and of the rest.
 _HEAD_PARTITIONS = 4
 _TAIL_CONSTRAINTS = 2
+# Longer frames make that so costly that the rest get half as many turns.
+_LONG_FRAME = 320
 
 
 class FarSpectra(NamedTuple):
@@ -211,12 +214,34 @@ def constrain(model: KalmanFilter, transform: Transform) -> None:
     """Clear the wrap-around half of a few partitions, taking them all in turn."""
     state = model.scalars[0]
     state.updates += 1
-    channels, partitions, _ = model.uncertainty.shape
+    channels, partitions, frame = model.uncertainty.shape
+    turns = _TAIL_CONSTRAINTS // 2 if frame > _LONG_FRAME else _TAIL_CONSTRAINTS
     head = min(_HEAD_PARTITIONS, partitions - 1)
-    for turn in range(_TAIL_CONSTRAINTS + 1):
+    for turn in range(turns + 1):
         p = state.updates % head
         if turn:
-            p = head + (state.updates * _TAIL_CONSTRAINTS + turn) % (partitions - head)
+            p = head + (state.updates * turns + turn) % (partitions - head)
         for channel in range(channels):
             inverse(transform, model.weights[channel, p], 0, model.scratch)
             forward(transform, model.scratch, 0, model.weights[channel, p])
+
+
+def taps_of(transform: Transform, weights: Array) -> Array:
+    """Partitioned weights as (channel, tap)."""
+    channels, partitions, _, frame = weights.shape
+    taps = zeros(channels * partitions, frame)
+    inverse_each(transform, np.ascontiguousarray(weights).reshape(-1, 2, frame), taps)
+    return taps.reshape(channels, -1)
+
+
+def set_taps(transform: Transform, weights: Array, taps: Array) -> None:
+    frame = weights.shape[-1]
+    forward_each(transform, table(np.reshape(taps, (-1, frame))), weights.reshape(-1, 2, frame))
+
+
+def shift_path(transform: Transform, weights: Array, uncertainty: Array, shift: int) -> None:
+    """Move the path `shift` taps towards the start."""
+    _, partitions, frame = uncertainty.shape
+    set_taps(transform, weights, shifted(taps_of(transform, weights), shift))
+    sources = np.clip(np.arange(partitions) + round(shift / frame), 0, partitions - 1)
+    uncertainty[...] = np.maximum(uncertainty, uncertainty[:, sources])

@@ -26,6 +26,7 @@ from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
 from aec.stages.linear.dual_filter import DualFilter
 from aec.stages.linear.kalman_filter import FarSpectra, KalmanFilter
+from aec.stages.linear.path_gain import WARM_WEIGHT
 from aec.stages.linear.preemphasis import emphasise
 
 _CURVES = 3
@@ -210,3 +211,10 @@ def _solve(speaker: Loudspeaker) -> None:
     for row in range(_CURVES + 2):
         for column in range(_CURVES + 2):
             batch[row, column] = 0.0
+
+
+def warm_start(speaker: Loudspeaker, level: float, mix: Array) -> None:
+    state = speaker.scalars[0]
+    state.level, state.power_sum = level, WARM_WEIGHT * level
+    state.square_sum = state.power_sum * level
+    speaker.mix[...] = mix

@@ -13,11 +13,12 @@ import numpy as np
 from aec.kernels.jit import routine
 from aec.kernels.maths import TINY_POWER, copy, dot
 from aec.kernels.simd import LANES, flat, load, splat, store, total
-from aec.kernels.state import Array, Scalars, scalars, table, zeros
+from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
 from aec.stages.linear.dual_filter import DualFilter
-from aec.stages.linear.preemphasis import emphasis_pole
+from aec.stages.linear.preemphasis import emphasis_pole, emphasised
 from aec.stages.linear.robust_weight import Robust, make_robust, measure_scale, robust_weight
+from aec.stages.path_change import Kind, PathChange, shifted
 
 _MAX_STEP = 0.7
 _STEP_DECAY_DB = 0.9  # per partition
@@ -50,7 +51,7 @@ def make_time_domain_filter(settings: Settings) -> TimeDomainFilter:
     return TimeDomainFilter(
         zeros(channels, partitions * frame),
         zeros(channels, (partitions + 1) * frame),
-        table(10 ** (-_STEP_DECAY_DB / 10 * np.arange(partitions)[::-1]) + _STEP_FLOOR),
+        constant(10 ** (-_STEP_DECAY_DB / 10 * np.arange(partitions)[::-1]) + _STEP_FLOOR),
         zeros(channels),
         zeros(frame),
         zeros(frame),
@@ -122,8 +123,8 @@ def _update(engine: TimeDomainFilter, sample: int, along_far: float, along_weigh
 
 
 @routine
-def steer_samples(engine: TimeDomainFilter, mic: Array, block: DualFilter) -> None:
-    """End a frame, and set the step for the next."""
+def steer_samples(engine: TimeDomainFilter, mic: Array, block: DualFilter, hold: bool) -> None:
+    """End a frame, and set the step for the next. It holds its path when the main filter does."""
     state = engine.scalars[0]
     frame = mic.size
     measure_scale(engine.robust, engine.errors)
@@ -142,7 +143,7 @@ def steer_samples(engine: TimeDomainFilter, mic: Array, block: DualFilter) -> No
     state.error_power += _POWER_RATE * (error_power - state.error_power)
     state.residual_power += _POWER_RATE * (residual_power + TINY_POWER - state.residual_power)
     share = state.residual_power / max(state.error_power, error_power)
-    state.step = _MAX_STEP * min(max(share, 0.0), 1.0) * block.scalars[0].activity
+    state.step = _MAX_STEP * min(max(share, 0.0), 1.0) * block.gain.scalars[0].activity * (not hold)
 
     energy = 0.0
     for channel in range(len(engine.far)):
@@ -166,3 +167,15 @@ def _weigh_reference_noise(engine: TimeDomainFilter, error_power: float) -> None
     state.far_floor = min(state.far_floor * _FLOOR_RISE, dot(newest, newest) + TINY_POWER)
     norm = engine.epsilon + dot(flat(engine.weights), flat(engine.weights))
     state.inverse_norm = min(1.0 / norm, state.far_floor / error_power)
+
+
+def change_path(engine: TimeDomainFilter, change: PathChange, taps: Array, far: Array) -> None:
+    """`taps` are the block engine's after the change, and `far` the latest at the new delay."""
+    if change.kind is Kind.SHIFT:
+        engine.weights[...] = shifted(engine.weights, -change.shift)
+    else:
+        engine.weights[...] = taps[:, ::-1]
+    count = engine.weights.shape[1]
+    engine.far[:, :count] = emphasised(far[:, -count - 1 :], engine.pole)
+    engine.previous_far[...] = far[:, -1]
+    engine.scalars[0].step = 0.0

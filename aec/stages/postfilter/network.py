@@ -8,18 +8,40 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import sigmoid, tanh
-from aec.kernels.simd import LANES, load, lower_half, maximum, minimum, splat, store, upper_half
-from aec.kernels.state import Array, table, zeros
-from aec.stages.postfilter.features import BAND_FEATURES, BANDS
+from aec.kernels.maths import copy, sigmoid, tanh
+from aec.kernels.simd import (
+    LANES,
+    flat,
+    load,
+    lower_half,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    upper_half,
+)
+from aec.kernels.state import Array, constant, zeros
+from aec.stages.postfilter.bands import BANDS
+from aec.stages.postfilter.features import FEATURE_SET, FEATURES
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
-# The recurrent part gives each band this many values, and then says whether a near end speaks.
-CONTEXTS = 2
+# The outputs: a row of gains that keep the room's noise, a row that remove it too, and the
+# probability of a near-end voice.
+ECHO_GAINS, NOISE_GAINS, VOICE = 0, BANDS, 2 * BANDS
 
-_BLOCK = 2 * LANES
+_BLOCK = 2 * LANES  # outputs of a dense layer that are summed together
+_UNITS = 4  # the same for a shared layer
+_FEATURE_ROWS = FEATURES // LANES - 1
 # A cell that counted up through an hour of silence would take as long to come back.
 _CELL_LIMIT = 50.0
+
+
+class Shared(NamedTuple):
+    """A layer with the same weights for every group of bands. A vector holds a unit's 16 groups."""
+
+    weights: Array  # (block of outputs, input, output)
+    bias: Array  # (output, group)
 
 
 class Dense(NamedTuple):
@@ -28,58 +50,149 @@ class Dense(NamedTuple):
 
 
 class Weights(NamedTuple):
-    embed: Dense
-    gates: Dense  # of the LSTM, over its input and then its last output
-    head: Dense
-    band_in: Array  # (unit, band feature or context)
-    band_bias: Array  # (unit, band)
-    band_out: Array  # (unit,)
+    encode: Shared
+    first_gru: Shared
+    squeeze: Shared
+    mix: Shared
+    second_gru: Shared
+    decode: Shared
+    gains: Shared
+    lstm: Dense  # over its input and then its last output
+    expand: Dense
 
 
 class Network(NamedTuple):
     weights: Weights
-    memory: Array  # the embedding, then the LSTM's output
+    inputs: Array  # (row, group): the features, with each single figure repeated along a row
+    first: Array  # the encoding, the first GRU's state, and the context from the LSTM
+    second: Array  # their mix, and the second GRU's state
+    scratch: Array
+    memory: Array  # the LSTM's input, then its output
     cell: Array
     gates: Array
-    head: Array
-    outputs: Array  # a gain for each band, then the probability of a near-end voice
+    outputs: Array
 
 
 def pack_weights(stored: Mapping[str, np.ndarray]) -> Weights:
     """Arrange the arrays of a weights file for the kernel."""
-    embed, gates, head = (
-        _pack_dense(stored[name], stored[f"{name}_bias"]) for name in ("embed", "gates", "head")
-    )
-    band_layers = (table(stored[name]) for name in ("band_in", "band_bias", "band_out"))
-    return Weights(embed, gates, head, *band_layers)
+    if stored["feature_set"] != FEATURE_SET:
+        raise ValueError(f"the weights were not trained for feature set {FEATURE_SET}")
+    shared, dense = Weights._fields[:-2], Weights._fields[-2:]
+    layers = {name: _pack_shared(stored[name], stored[f"{name}_bias"]) for name in shared}
+    whole = {name: _pack_dense(stored[name], stored[f"{name}_bias"]) for name in dense}
+    return Weights(**layers, **whole)  # type: ignore[arg-type]
+
+
+def _pack_shared(weights: np.ndarray, bias: np.ndarray) -> Shared:
+    blocks = weights.reshape(-1, _UNITS, weights.shape[1]).transpose(0, 2, 1)
+    return Shared(constant(blocks), constant(bias))
 
 
 def _pack_dense(bfloat16_bits: np.ndarray, bias: np.ndarray) -> Dense:
     padding = -len(bias) % _BLOCK
     bits = np.pad(bfloat16_bits.astype(np.uint32), [(0, padding), (0, 0)])
     halves = bits.reshape(-1, 2, LANES, bits.shape[1]).transpose(1, 0, 3, 2)
-    packed = zeros(*halves.shape[1:])
-    packed.view(np.uint32)[...] = halves[0] << 16 | halves[1]
-    return Dense(packed, table(np.pad(bias, (0, padding))))
+    packed = constant(halves[0] << 16 | halves[1], np.uint32).view(np.float32)
+    return Dense(packed, constant(np.pad(bias, (0, padding))))
 
 
 @cache
 def shipped_weights() -> Weights:
-    """Shared by all cancellers, which only read them."""
     with np.load(WEIGHTS_FILE) as stored:
         return pack_weights(stored)
 
 
 def make_network(weights: Weights) -> Network:
-    units = weights.head.weights.shape[1]
+    gates = len(weights.lstm.bias)
     return Network(
         weights,
-        zeros(weights.gates.weights.shape[1]),
-        zeros(units),
-        zeros(4 * units),
-        zeros(weights.head.bias.size),
-        zeros(BANDS + LANES),
+        zeros(_FEATURE_ROWS + LANES, LANES),
+        zeros(weights.mix.weights.shape[1], LANES),
+        zeros(weights.decode.weights.shape[1], LANES),
+        zeros(max(len(layer.bias) for layer in weights[:-2]), LANES),
+        zeros(weights.lstm.weights.shape[1]),
+        zeros(gates // 4),
+        zeros(max(gates, len(weights.expand.bias))),
+        zeros(VOICE + LANES),
     )
+
+
+@routine
+def run_network(network: Network, features: Array) -> None:
+    """Advance by one frame and fill `outputs`."""
+    weights, first, second, scratch = (
+        network.weights,
+        network.first,
+        network.second,
+        network.scratch,
+    )
+    figures = features[_FEATURE_ROWS * LANES :]
+    copy(features, flat(network.inputs))
+    for figure in range(LANES):
+        store(network.inputs, (_FEATURE_ROWS + figure, 0), splat(figures[figure]))
+    _share(weights.encode, network.inputs, first, 0.0)
+    _recur(weights.first_gru, first, scratch)
+
+    # The groups meet in an LSTM, which gives each a context back.
+    _share(weights.squeeze, first, scratch, -np.inf)
+    squeezed = len(weights.squeeze.bias)
+    copy(flat(scratch[:squeezed]), network.memory)
+    copy(figures, network.memory[squeezed * LANES :])
+    _step_lstm(network)
+    _apply(weights.expand, network.memory[-network.cell.size :], network.gates)
+    context = flat(first[weights.squeeze.weights.shape[1] :])
+    copy(network.gates[: context.size], context)
+    store(network.outputs, VOICE, sigmoid(load(network.gates, context.size)))
+
+    _share(weights.mix, first, second, 0.0)
+    _recur(weights.second_gru, second, scratch)
+    _share(weights.decode, second, scratch, 0.0)
+    _share(weights.gains, scratch, network.inputs, -np.inf)
+    for i in range(0, VOICE, LANES):
+        store(network.outputs, i, sigmoid(load(flat(network.inputs), i)))
+
+
+@routine
+def _share(layer: Shared, inputs: Array, out: Array, lowest: float) -> None:
+    """Apply a shared layer to the first rows of `inputs`. A `lowest` of 0 makes it a ReLU."""
+    for block in range(len(layer.weights)):
+        weights, at = layer.weights[block], block * _UNITS
+        a, b = load(layer.bias, (at, 0)), load(layer.bias, (at + 1, 0))
+        c, d = load(layer.bias, (at + 2, 0)), load(layer.bias, (at + 3, 0))
+        for i in range(len(weights)):
+            x = load(inputs, (i, 0))
+            a += x * weights[np.uintp(i), 0]
+            b += x * weights[np.uintp(i), 1]
+            c += x * weights[np.uintp(i), 2]
+            d += x * weights[np.uintp(i), 3]
+        store(out, (at, 0), maximum(a, lowest))
+        store(out, (at + 1, 0), maximum(b, lowest))
+        store(out, (at + 2, 0), maximum(c, lowest))
+        store(out, (at + 3, 0), maximum(d, lowest))
+
+
+@routine
+def _recur(layer: Shared, rows: Array, scratch: Array) -> None:
+    """A minimal GRU, whose gate depends on its input alone. Its state follows that in `rows`."""
+    _share(layer, rows, scratch, -np.inf)
+    inputs, units = layer.weights.shape[1], len(layer.bias) // 2
+    for unit in range(units):
+        drive, state = load(scratch, (unit, 0)), load(rows, (inputs + unit, 0))
+        gate = 0.5 + 0.5 * drive / sqrt(1.0 + drive * drive)
+        store(rows, (inputs + unit, 0), state + gate * (load(scratch, (units + unit, 0)) - state))
+
+
+@routine
+def _step_lstm(network: Network) -> None:
+    gates, units = network.gates, network.cell.size
+    _apply(network.weights.lstm, network.memory, gates)
+    output = network.memory[-units:]
+    for i in range(0, units, LANES):
+        admitted = sigmoid(load(gates, i)) * tanh(load(gates, 2 * units + i))
+        cell = sigmoid(load(gates, units + i)) * load(network.cell, i) + admitted
+        cell = minimum(maximum(cell, -_CELL_LIMIT), _CELL_LIMIT)
+        store(network.cell, i, cell)
+        store(output, i, sigmoid(load(gates, 3 * units + i)) * tanh(cell))
 
 
 @routine
@@ -97,34 +210,3 @@ def _apply(layer: Dense, inputs: Array, out: Array) -> None:
             odd_lower += lower_half(odd) * inputs[np.uintp(i + 1)]
         store(out, at, upper + odd_upper)
         store(out, at + LANES, lower + odd_lower)
-
-
-@routine
-def run_network(network: Network, features: Array) -> None:
-    """Advance by one frame and fill `outputs`."""
-    weights, gates, head = network.weights, network.gates, network.head
-    units, embedded = network.cell.size, weights.embed.bias.size
-    _apply(weights.embed, features, network.memory)
-    for i in range(0, embedded, LANES):
-        store(network.memory, i, tanh(load(network.memory, i)))
-    _apply(weights.gates, network.memory, gates)
-    for i in range(0, units, LANES):
-        admitted = sigmoid(load(gates, i)) * tanh(load(gates, 2 * units + i))
-        cell = sigmoid(load(gates, units + i)) * load(network.cell, i) + admitted
-        cell = minimum(maximum(cell, -_CELL_LIMIT), _CELL_LIMIT)
-        store(network.cell, i, cell)
-        store(network.memory, embedded + i, sigmoid(load(gates, 3 * units + i)) * tanh(cell))
-    _apply(weights.head, network.memory[embedded:], head)
-
-    # One small network, shared by the bands, weighs each band's own features against its context.
-    for band in range(0, BANDS, LANES):
-        logit = load(head, band)
-        for unit in range(len(weights.band_out)):
-            taps, summed = weights.band_in[unit], load(weights.band_bias, (unit, band))
-            for row in range(BAND_FEATURES):
-                summed += load(features, row * BANDS + band) * taps[row]
-            for row in range(CONTEXTS):
-                summed += load(head, row * BANDS + band) * taps[BAND_FEATURES + row]
-            logit += maximum(summed, 0.0) * weights.band_out[unit]
-        store(network.outputs, band, sigmoid(logit))
-    store(network.outputs, BANDS, sigmoid(load(head, CONTEXTS * BANDS)))

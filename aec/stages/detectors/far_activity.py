@@ -1,0 +1,49 @@
+"""Decides whether the far end is silent, merely has a floor, or plays."""
+
+from typing import NamedTuple
+
+from aec.kernels.jit import routine
+from aec.kernels.maths import dot
+from aec.kernels.state import Array, Scalars, scalars
+from aec.settings import Settings
+
+# -85 dBFS: a signal this faint is no sound.
+SILENT_POWER = 3e-9
+# It plays when it stands 10 dB over its own floor and over -60 dBFS, or over -40 dBFS in any case.
+_OVER_FLOOR = 10.0
+_FAINT_POWER, _LOUD_POWER = 1e-6, 1e-4
+_FLOOR_RISE = 1.01
+_DEEPEST_FLOOR = 1e-3  # of the power: the climb back from digital silence would take a minute
+
+
+class FarActivity(NamedTuple):
+    ringing_frames: int  # how long after the far end stops its echo may still come
+    scalars: Scalars
+
+
+def make_far_activity(settings: Settings) -> FarActivity:
+    return FarActivity(
+        settings.frames_in(settings.max_delay_ms) + 2 * settings.partitions,
+        scalars(
+            power=0.0,  # of the loudest channel
+            floor=1.0,
+            silent_frames=0,
+            has_sounded=0,
+            playing=0,
+            may_echo=0,  # any echo at all is possible in this frame
+        ),
+    )
+
+
+@routine
+def judge_far(activity: FarActivity, far: Array) -> None:
+    """Take in one frame, of shape (channel, sample)."""
+    state, power = activity.scalars[0], 0.0
+    for channel in range(len(far)):
+        power = max(power, dot(far[channel], far[channel]) / far.shape[1])
+    state.power = power
+    state.silent_frames = state.silent_frames + 1 if power < SILENT_POWER else 0
+    state.has_sounded = state.has_sounded or not state.silent_frames
+    state.may_echo = state.has_sounded and state.silent_frames < activity.ringing_frames
+    state.floor = max(min(state.floor * _FLOOR_RISE, power), _DEEPEST_FLOOR * power)
+    state.playing = power > min(max(_OVER_FLOOR * state.floor, _FAINT_POWER), _LOUD_POWER)

@@ -1,0 +1,107 @@
+"""The filters, their guard, and how they take a change of path, without the rest of the chain."""
+
+import numpy as np
+import pytest
+
+from aec.kernels.odft import make_transform
+from aec.kernels.state import zeros
+from aec.stages.linear import dual_filter, time_domain_filter
+from aec.stages.linear.divergence_guard import make_guard, subtract_frame
+from aec.stages.linear.kalman_filter import taps_of
+from aec.stages.linear.loudspeaker import distort, make_loudspeaker
+from aec.stages.linear.preemphasis import deemphasise, emphasise
+from aec.stages.linear.robust_weight import make_robust, measure_scale, robust_weight
+from aec.stages.path_change import Kind, PathChange
+from tests.compiled import compiled
+from tests.signals import echo, nmsd_db, noise, room, speech
+from tests.stages.settings import frames, settings
+
+TRANSFORM, VALID, PATH = make_transform(160), np.ones(160, np.float32), room(5, 40)
+
+
+def learn(engine, mic, far, hold=False):
+    for mic_frame, far_frame in zip(frames(mic), frames(far), strict=True):
+        compiled(dual_filter.filter_frame)(engine, TRANSFORM, mic_frame, VALID, far_frame[None])
+        compiled(dual_filter.learn_frame)(engine, TRANSFORM, hold)
+
+
+def taps(model):
+    return taps_of(TRANSFORM, model.weights)[0]
+
+
+def change(engine, *arguments, **options):
+    far = zeros(1, dual_filter.far_samples_needed(engine))
+    dual_filter.change_path(engine, TRANSFORM, PathChange(*arguments, **options), far)
+
+
+@pytest.fixture
+def engine():
+    engine = dual_filter.make_dual_filter(settings())
+    learn(engine, echo(noise(2), PATH), noise(2))
+    compiled(dual_filter.back_up)(engine)
+    return engine
+
+
+def test_the_path_is_learned(engine):
+    assert nmsd_db(taps(engine.main), PATH) < -30
+
+
+def test_a_held_filter_keeps_its_path_until_the_shadow_has_a_real_one(engine):
+    far, other = noise(2, seed=1), room(5, 40, seed=1)
+    learn(engine, noise(2, -60, seed=2), far, hold=True)
+    assert nmsd_db(taps(engine.main), PATH) < -30
+    assert np.abs(taps(engine.shadow)).max() < 0.05
+    compiled(dual_filter.explore)(engine)
+    learn(engine, -echo(far, other), far, hold=True)
+    assert nmsd_db(taps(engine.main), -other) < -15
+    assert not engine.scalars[0].proven
+
+
+def test_shift_reset_and_restore(engine):
+    change(engine, Kind.SHIFT, 30, 80, 30)
+    assert nmsd_db(taps(engine.main), PATH[30:]) < -30
+    change(engine, Kind.RESET, 500, 700)
+    assert not taps(engine.main).any()
+    assert not taps(engine.shadow).any()
+    change(engine, Kind.RESTORE, 30, 80, gain=-2.0)
+    assert nmsd_db(taps(engine.shadow), -2 * PATH[30:]) < -30
+
+
+def test_the_time_domain_filter_learns_at_every_sample():
+    stage, far = time_domain_filter.make_time_domain_filter(settings(engine="sample")), noise(0.01)
+    stage.scalars[0].step, stage.scalars[0].far_energy = 0.5, 0.01
+    compiled(time_domain_filter.run_samples)(stage, 0.5 * far, VALID, far[None], 0, 160)
+    assert stage.weights[0, -1] == pytest.approx(0.5, abs=0.15)
+    assert np.abs(stage.errors[-40:]).mean() < 0.3 * np.abs(far).mean()
+
+
+def test_the_guard_subtracts_a_right_estimate_and_never_a_harmful_one():
+    for estimate_gain, most_left in ((1, 0), (-1, 1.01), (30, 1.01)):
+        guard = make_guard(settings())
+        for frame in frames(noise(0.2)):
+            compiled(subtract_frame)(guard, frame, estimate_gain * frame, False)
+        assert np.linalg.norm(guard.out) <= most_left * np.linalg.norm(frame)
+
+
+def test_the_score_believes_usual_errors_and_ignores_an_impulse():
+    robust, errors = make_robust(3.0), np.r_[5.0, noise(0.01)[1:]].astype(np.float32)
+    compiled(measure_scale)(robust, errors)
+    weights = [robust_weight(robust.weights, robust.scalars[0].steps_per_unit, e) for e in errors]
+    assert weights[0] < 1e-4 < 0.8 < np.median(weights)
+
+
+def test_a_clean_loudspeaker_changes_nothing_and_a_learned_one_compresses():
+    speaker, far = make_loudspeaker(settings()), noise(0.01)[None]
+    compiled(distort)(speaker, far, 0, 160)
+    np.testing.assert_array_equal(speaker.played, far)
+    speaker.mix[0], speaker.scalars[0].level = 1, 0.05
+    compiled(distort)(speaker, far, 0, 160)
+    gains = (speaker.played / far)[0, np.argsort(np.abs(far[0]))]
+    assert gains[-1] < 0.7 * gains[0]
+
+
+def test_deemphasis_undoes_emphasis():
+    signal, out = speech(0.1), zeros(1600)
+    emphasise(signal, 0.83, 0.0, out)
+    deemphasise(out, 0.83, 0.0)
+    np.testing.assert_allclose(out, signal, atol=1e-6)

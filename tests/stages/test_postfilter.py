@@ -1,0 +1,61 @@
+"""Bands, gains and comfort noise. tests/tools/ holds the network against its model in torch."""
+
+import numpy as np
+import pytest
+
+from aec.kernels.state import table, zeros
+from aec.stages.postfilter.bands import BANDS, PLACES, band_members
+from aec.stages.postfilter.comfort_noise import make_comfort_noise, suppress
+from aec.stages.postfilter.envelope_regression import make_envelope_regression, regress_envelopes
+from aec.stages.postfilter.gains import make_gains, spread_gains
+from aec.stages.postfilter.network import ECHO_GAINS, NOISE_GAINS, VOICE, WEIGHTS_FILE, pack_weights
+from tests.compiled import compiled
+from tests.stages.settings import settings
+
+
+@pytest.mark.parametrize("rate", [16000, 22050, 44100, 96000])
+def test_every_band_gets_bins_at_every_wide_rate(rate):
+    assert sorted(set(band_members(settings(rate))[1])) == list(range(BANDS))
+
+
+def spread(outputs, may_echo=True, **options):
+    gains = make_gains(settings(48000, **options))
+    compiled(spread_gains)(gains, outputs, may_echo, 0.0)
+    return gains.by_bin
+
+
+def test_a_gain_reaches_its_own_bins_and_the_highest_carry_on_upwards():
+    outputs = table(np.ones(VOICE + 16))
+    outputs[ECHO_GAINS + PLACES[[5, *range(58, 64)]]] = 0
+    gains = spread(outputs)
+    assert np.flatnonzero(gains[:100] < 0.5).tolist() == [5]
+    assert gains[120:].max() < 1e-3
+    assert spread(outputs, may_echo=False).min() == 1
+
+
+def test_denoise_takes_its_own_gains_even_with_nothing_playing():
+    outputs = table(np.ones(VOICE + 16))
+    outputs[NOISE_GAINS:VOICE] = 0
+    assert spread(outputs, may_echo=False, denoise=True).max() < 1e-3
+
+
+def test_comfort_noise_fills_a_hole_to_just_under_the_room():
+    comfort, rng, out = make_comfort_noise(settings()), np.random.default_rng(0), zeros(2, 160)
+    for gain, level in [(1, 1)] * 200 + [(0, 30)] * 5:
+        error = table(level * rng.standard_normal((2, 160)))
+        compiled(suppress)(comfort, table(np.full(160, gain)), 0.0, error, out)
+    assert 0.3 < out.var() < 1.1
+
+
+def test_the_regression_finds_an_error_that_follows_the_far_end_and_no_other():
+    stage, rng = make_envelope_regression(32), np.random.default_rng(0)
+    expected, match = zeros(32), zeros(32)
+    for far, other in np.repeat(rng.uniform(-20, 0, (30, 2)), 40, axis=0):
+        error = table(np.repeat([far - 6, other], 16))
+        compiled(regress_envelopes)(stage, table(np.full(32, far)), error, 1.0, expected, match)
+    assert match[0] > 0.8 > 0.5 > abs(match[16])
+
+
+def test_weights_for_other_features_are_refused():
+    with np.load(WEIGHTS_FILE) as stored, pytest.raises(ValueError, match="feature set"):
+        pack_weights(dict(stored) | {"feature_set": np.array(1)})

@@ -1,0 +1,46 @@
+"""The benchmark's scoring, on cancellers whose results are known."""
+
+import numpy as np
+import pytest
+
+from tests.signals import RATE, echo, room, speech
+from tools.benchmark.barge_in import onsets
+from tools.benchmark.cancellers import VARIANTS, Canceller, stream
+from tools.benchmark.report import Report, drop_db
+
+
+@pytest.mark.parametrize("takes_int16", [False, True])
+def test_a_run_is_lined_up_with_its_mic_and_scored_by_what_it_removed(takes_int16):
+    def late_and_halved(rate, stack):
+        held = [np.zeros(100)]
+
+        def process(mic, far):
+            both = np.r_[held[0], mic / 2]
+            held[0] = both[len(mic) :]
+            return both[: len(mic)]
+
+        return Canceller(process, 100, takes_int16)
+
+    mic = speech(0.333)
+    out = stream(late_and_halved, mic, mic, RATE).out
+    np.testing.assert_allclose(out, mic / 2, atol=1e-4)
+    assert drop_db(mic, out) == pytest.approx(6.02, abs=0.01)
+
+
+def test_every_variant_runs_and_differs_from_the_others():
+    far = speech(3)
+    mic = echo(np.tanh(far / 0.1) / 10, room())
+    outs = {stream(make, mic, far, RATE).out.tobytes() for make in VARIANTS.values()}
+    assert len(outs) == len(VARIANTS)
+
+
+def test_a_report_gives_means():
+    report = Report()
+    for value in (1.0, 2.0):
+        report.add("aec", {"Far end: echo MOS": value})
+    assert "| aec | 1.50 |" in report.markdown()
+
+
+def test_each_rise_of_the_flag_is_one_onset():
+    probabilities = np.repeat([0.0, 1, 0, 1], [10, 30, 60, 30])
+    assert onsets(probabilities, 0.5, 2.0).tolist() == [13, 103]

@@ -1,0 +1,92 @@
+"""The training tools, from a tiny corpus to weights that the kernel runs as torch does."""
+
+import numpy as np
+import pytest
+import soundfile
+from click.testing import CliRunner
+
+from aec.pipeline.channel import Channel
+from aec.stages.postfilter.bands import BANDS
+from aec.stages.postfilter.features import ROWS
+from aec.stages.postfilter.network import VOICE, pack_weights, shipped_weights
+from tests.signals import RATE, echo, noise, room, speech
+from tests.stages.settings import frames, settings
+from tools.simulation.calls import Call
+from tools.simulation.corpus import KINDS
+from tools.suppressor import examples
+
+torch = pytest.importorskip("torch", reason="needs the train extra")
+
+from tools.suppressor.__main__ import main  # noqa: E402
+from tools.suppressor.model import SMALLEST, Model, Sizes  # noqa: E402
+from tools.suppressor.recurrence import scan  # noqa: E402
+
+
+@pytest.mark.parametrize("sizes", [SMALLEST, Sizes()])
+def test_the_kernel_gives_what_the_exported_model_gives(sizes):
+    torch.manual_seed(0)
+    model, far = Model(sizes), speech(1)
+    for weights in model.parameters():
+        weights.data = (2 * weights.data).bfloat16().float()
+    channel, features, outputs = Channel(settings(), pack_weights(model.export())), [], []
+    for mic_frame, far_frame in zip(frames(echo(far, room())), frames(far), strict=True):
+        channel.process(mic_frame[:, None], far_frame[:, None])
+        features.append(channel.chain.features.values.copy())
+        outputs.append(channel.chain.network.outputs[: VOICE + 1].copy())
+    rows, figures = torch.tensor(np.array(features))[:, None].split(ROWS * BANDS, -1)
+    rows = rows.unflatten(-1, (-1, 16)).transpose(2, 3).contiguous()
+    with torch.no_grad():
+        gains, voice, _ = model(rows, figures, torch.zeros(1, model.state_size))
+    expected = torch.cat([gains.permute(0, 1, 3, 4, 2).flatten(1), voice], 1).sigmoid()
+    assert np.std(outputs) > 0.05
+    np.testing.assert_allclose(outputs, expected, atol=1e-3)
+
+
+def test_the_scan_has_the_gradient_of_its_formula():
+    torch.manual_seed(0)
+    drives, state = torch.randn(6, 2, 3, 8, requires_grad=True), torch.randn(2, 3, 4)
+    compiled, states = scan(drives, state), []
+    for gate, news in (frame.chunk(2, -1) for frame in drives):
+        states.append(state := state + (0.5 + 0.5 * gate / (1 + gate**2).sqrt()) * (news - state))
+    pulls = (torch.autograd.grad(x.square().sum(), drives) for x in (compiled, torch.stack(states)))
+    torch.testing.assert_close(*pulls)
+
+
+def test_targets_keep_the_voice_and_take_the_echo():
+    far, hiss = speech(2), noise(2, -70)
+    far[RATE // 2 :] = 0
+    near = np.r_[np.zeros(RATE, np.float32), noise(1, seed=1)]
+    call = Call(far[:, None], echo(far, room()) + near + hiss, near, hiss, True, 0)
+    echoing, talking = examples.pieces_of(call, settings(), shipped_weights())
+    assert not echoing["near"].any()
+    assert (talking["near"][2:] == examples.VOICE).all()
+    assert talking["targets"][examples.KEEPING_NOISE :, 2:].mean() > 250
+    assert echoing["targets"][examples.KEEPING_NOISE, 6:20].mean() < 150
+    assert echoing["targets"][examples.REMOVING_NOISE].max() < 10
+
+
+def test_one_command_goes_from_a_corpus_to_weights_and_carries_on(tmp_path):
+    for kind in KINDS:
+        (tmp_path / kind).mkdir()
+        for seed in range(2):
+            clip = room(seed=seed) if kind == "rooms" else speech(3, seed=seed)
+            soundfile.write(tmp_path / kind / f"{seed}.wav", clip, RATE)
+    out = tmp_path / "weights.npz"
+    words = [
+        tmp_path,
+        tmp_path / "work",
+        "-o",
+        out,
+        "--shards",
+        1,
+        "--shard-seconds",
+        30,
+        "--steps",
+    ]
+    first, second = (CliRunner().invoke(main, [*map(str, words), steps]) for steps in "23")
+    assert (first.exit_code, second.exit_code) == (0, 0)
+    assert "Simulated" in first.output
+    assert second.output.startswith("step 3:")
+    assert "nan" not in second.output
+    with np.load(out) as stored:
+        assert pack_weights(stored).encode.bias.shape == (Sizes().hidden, 16)

@@ -1,0 +1,77 @@
+"""How fast `near_end_active` rises on a true voice, against how often it rises on echo."""
+
+from pathlib import Path
+
+import numpy as np
+
+import aec
+from aec.stages.detectors import near_end
+from tools.benchmark.report import Report
+from tools.simulation import acoustics
+from tools.simulation.corpus import talkers
+from tools.simulation.sources import RATE, Signal, at_level, gain, talk
+
+_FRAMES_PER_S = 100
+_ECHO_S, _VOICE_S = 28, 2
+_ECHO_DBFS, _NOISE_DBFS = -28, -60
+_VOICE_LEVELS_DB = (-10, 0)  # over the echo
+_MISSED_MS = 1000
+# Threshold and evidence, from eager to wary.
+_POINTS = sorted(
+    {
+        (0.4, 1.0),
+        (0.4, 2.5),
+        (0.6, 2.0),
+        (0.8, 1.5),
+        (0.9, 1.0),
+        (near_end.THRESHOLD, near_end.EVIDENCE),
+    }
+)
+
+
+def onsets(probabilities: np.ndarray, threshold: float, evidence: float) -> np.ndarray:
+    """The frames in which the detector, so set, turns true."""
+    detector, active = near_end.make_near_end(threshold, evidence), []
+    for probability in probabilities:
+        near_end.judge_near_end(detector, probability)
+        active.append(detector.scalars[0]["hangover_frames"] > 0)
+    return np.flatnonzero(np.diff(np.r_[0, active]) > 0)
+
+
+def measure_barge_in(speech: Path, draws: int) -> Report:
+    report, calls = Report(), [_probabilities(speech, seed) for seed in range(draws)]
+    for threshold, evidence in _POINTS:
+        shipped = (threshold, evidence) == (near_end.THRESHOLD, near_end.EVIDENCE)
+        rises = [onsets(call, threshold, evidence) - _ECHO_S * _FRAMES_PER_S for call in calls]
+        waits_ms = [10 * min(frames[frames >= 0] + 1, default=_MISSED_MS) for frames in rises]
+        figures = {
+            "Median wait, ms": np.median(waits_ms),
+            "90 % within, ms": np.percentile(waits_ms, 90),
+            "Missed for 1 s, %": 100 * np.mean(np.array(waits_ms) >= _MISSED_MS),
+            "False alarms an hour": np.mean([np.sum(frames < 0) for frames in rises])
+            * 3600
+            / _ECHO_S,
+        }
+        name = f"{threshold}, {evidence}" + " (shipped)" * shipped
+        report.add(name, {label: float(value) for label, value in figures.items()})
+    return report
+
+
+def _probabilities(speech: Path, seed: int) -> Signal:
+    """Of a voice, frame by frame. Every other pair of calls has an overdriven loudspeaker."""
+    rng, count = np.random.default_rng(seed), (_ECHO_S + _VOICE_S) * RATE
+    far = at_level(talk(rng, talkers(speech, rng), count, 0.5, 4), -26)
+    played = acoustics.overdrive(rng, far) if seed // 2 % 2 else far
+    path = acoustics.room(rng, rng.uniform(0.2, 0.6), rng.uniform(0, 10))
+    path = np.pad(path, (int(rng.integers(RATE // 5)), 0))
+    mic = at_level(acoustics.convolve(played, path), _ECHO_DBFS)
+    mic += rng.standard_normal(count) * gain(_NOISE_DBFS)
+    voice = talk(rng, talkers(speech, rng), 2 * _VOICE_S * RATE, 0.02, 10)
+    voice = voice[np.argmax(np.abs(voice) > voice.std()) :][: _VOICE_S * RATE]
+    mic[_ECHO_S * RATE :] += at_level(voice, _ECHO_DBFS + _VOICE_LEVELS_DB[seed % 2])
+    canceller, probabilities = aec.EchoCanceller(RATE), []
+    state = canceller._channels[0].chain.near_end.scalars
+    for pair in zip(*np.reshape([mic, far], (2, -1, canceller.frame_samples)), strict=True):
+        canceller.process(*pair)
+        probabilities.append(state["probability"][0])
+    return np.array(probabilities)

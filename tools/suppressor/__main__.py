@@ -1,0 +1,58 @@
+"""python -m tools.suppressor --help"""
+
+from pathlib import Path
+
+import click
+import numpy as np
+import torch
+
+from aec.stages.postfilter.network import WEIGHTS_FILE, pack_weights
+from tools.simulation.corpus import Corpus
+from tools.suppressor.examples import write_shard
+from tools.suppressor.model import SMALLEST, Model, Sizes
+from tools.suppressor.train import Plan, train
+
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("corpus", type=_FOLDER)
+@click.argument("work", type=_FOLDER)
+@click.option("-o", "--out", type=click.Path(dir_okay=False, path_type=Path), default=WEIGHTS_FILE)
+@click.option("--shards", default=60, help="Of simulated calls, to train on.")
+@click.option("--shard-seconds", default=1200, help="Each second takes 140 kB.")
+@click.option("--steps", default=20000, help="Of 20 s of calls each.")
+@click.option("--learning-rate", default=4e-3)
+@click.option("--seed", default=0)
+def main(
+    corpus: Path,
+    work: Path,
+    out: Path,
+    shards: int,
+    shard_seconds: int,
+    steps: int,
+    learning_rate: float,
+    seed: int,
+) -> None:
+    """Simulate calls from the recordings in CORPUS, and train the suppressor on them.
+
+    CORPUS holds the folders speech, singing, music, noise and rooms. WORK gets the examples and a
+    checkpoint; the same command carries on from those.
+    """
+    torch.manual_seed(seed)
+    model, weights = Model(Sizes()), pack_weights(Model(SMALLEST).export())
+    try:
+        sources = [Corpus(corpus, work / "corpus", validation=held) for held in (True, False)]
+    except ValueError as error:
+        raise click.ClickException(str(error)) from error
+    for index in range(shards + 1):
+        path = work / (f"train-{index:04}.npy" if index else "validation.npy")
+        if not path.exists():
+            rng = np.random.default_rng([seed, index])
+            write_shard(path, rng, sources[index > 0], weights, shard_seconds)
+            click.echo(f"Simulated {path.name}")
+    train(model, work, out, Plan(steps, learning_rate, seed))
+
+
+if __name__ == "__main__":
+    main()

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from aec.pipeline.channel import Channel
 from aec.stages.postfilter.bands import BANDS
 from aec.stages.postfilter.features import ROWS
-from aec.stages.postfilter.network import VOICE, pack_weights, shipped_weights
+from aec.stages.postfilter.network import VOICE, WEIGHTS_FILE, pack_weights, shipped_weights
 from tests.signals import RATE, echo, noise, room, speech
 from tests.stages.settings import frames, settings
 from tools.simulation.calls import Call
@@ -40,6 +40,13 @@ def test_the_kernel_gives_what_the_exported_model_gives(sizes):
     expected = torch.cat([gains.permute(0, 1, 3, 4, 2).flatten(1), voice], 1).sigmoid()
     assert np.std(outputs) > 0.05
     np.testing.assert_allclose(outputs, expected, atol=1e-3)
+
+
+def test_training_can_start_from_the_shipped_weights():
+    model = Model(Sizes())
+    with np.load(WEIGHTS_FILE) as stored:
+        model.restore(stored)
+        np.testing.assert_equal(model.export(), dict(stored))
 
 
 def test_the_scan_has_the_gradient_of_its_formula():

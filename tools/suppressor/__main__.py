@@ -24,6 +24,11 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.option("--steps", default=20000, help="Of 20 s of calls each.")
 @click.option("--learning-rate", default=4e-3)
 @click.option("--seed", default=0)
+@click.option(
+    "--start-from",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A weights file to train further, in place of random weights.",
+)
 def main(
     corpus: Path,
     work: Path,
@@ -33,6 +38,7 @@ def main(
     steps: int,
     learning_rate: float,
     seed: int,
+    start_from: Path | None,
 ) -> None:
     """Simulate calls from the recordings in CORPUS, and train the suppressor on them.
 
@@ -41,6 +47,9 @@ def main(
     """
     torch.manual_seed(seed)
     model, weights = Model(Sizes()), pack_weights(Model(SMALLEST).export())
+    if start_from:
+        with np.load(start_from) as stored:
+            model.restore(stored)
     try:
         sources = [Corpus(corpus, work / "corpus", validation=held) for held in (True, False)]
     except ValueError as error:

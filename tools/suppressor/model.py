@@ -1,5 +1,6 @@
 """The suppressor's network in torch, and its export for `aec.stages.postfilter.network`."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from tools.suppressor.recurrence import scan
 
 GROUPS = FIGURES = LANES
 _HEADS = 2
+_SHARED_LAYERS = ("first_gru", "squeeze", "mix", "second_gru", "decode", "gains")
 
 
 class Sizes(NamedTuple):
@@ -90,7 +92,7 @@ class Model(nn.Module):
             "lstm_bias": named["lstm.bias_ih_l0"] + named["lstm.bias_hh_l0"],
             "expand_bias": named["expand.bias"],
         }
-        for name in ("first_gru", "squeeze", "mix", "second_gru", "decode", "gains"):
+        for name in _SHARED_LAYERS:
             arrays[name] = named[f"{name}.weight"]
             arrays[f"{name}_bias"] = named[f"{name}.bias"][:, None].expand(-1, GROUPS)
         lstm = torch.cat([named["lstm.weight_ih_l0"], named["lstm.weight_hh_l0"]], 1)
@@ -100,12 +102,38 @@ class Model(nn.Module):
             "feature_set": np.array(FEATURE_SET),
         }
 
+    def restore(self, stored: Mapping[str, np.ndarray]) -> None:
+        """The reverse of `export`."""
+        arrays = {name: _tensor(array) for name, array in stored.items()}
+        named = {
+            "group_bias": arrays["encode_bias"].T,
+            "lstm.bias_ih_l0": arrays["lstm_bias"],
+            "lstm.bias_hh_l0": torch.zeros_like(arrays["lstm_bias"]),
+            "expand.weight": arrays["expand"],
+            "expand.bias": arrays["expand_bias"],
+        }
+        for name, first, last, width in (
+            ("encode", "encode.weight", "encode_figures.weight", FIGURES),
+            ("lstm", "lstm.weight_ih_l0", "lstm.weight_hh_l0", self.sizes.lstm),
+        ):
+            named[first], named[last] = arrays[name].tensor_split([-width], 1)
+        for name in _SHARED_LAYERS:
+            named[f"{name}.weight"] = arrays[name]
+            named[f"{name}.bias"] = arrays[f"{name}_bias"][:, 0]
+        self.load_state_dict(named)
+
 
 def _joined(layer: nn.Linear, first: Tensor, second: Tensor) -> Tensor:
     """`layer` on the two side by side, without copying them together."""
     left, right = layer.weight.split([first.shape[-1], second.shape[-1]], 1)
     summed = torch.addmm(layer.bias, first.flatten(0, -2), left.T)
     return summed.addmm_(second.flatten(0, -2), right.T).unflatten(0, first.shape[:-1])
+
+
+def _tensor(array: np.ndarray) -> Tensor:
+    if array.dtype == np.uint16:
+        return torch.from_numpy(array.view(np.int16)).view(torch.bfloat16).float()
+    return torch.from_numpy(array)
 
 
 def _bfloat16_bits(weights: Tensor) -> np.ndarray:

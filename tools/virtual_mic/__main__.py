@@ -53,11 +53,10 @@ def main(speech: Path, calls: int, servers: tuple[str, ...], vm_steps: bool) -> 
 
 def _call(desktop: Desktop, server: str, speech: Path, seed: int) -> dict[str, dict[str, float]]:
     rng = np.random.default_rng(seed)
+    voices = talkers(speech, rng)
     far, near, alone = (
         soxr.resample(
-            at_level(
-                talk(rng, talkers(speech, rng), seconds * sources.RATE, 0.2, 10), _SPEECH_DBFS
-            ),
+            at_level(talk(rng, voices, seconds * sources.RATE, 0.2, 10), _SPEECH_DBFS),
             sources.RATE,
             RATE,
         )

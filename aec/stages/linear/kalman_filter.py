@@ -33,10 +33,10 @@ _NOISE_RATE = 0.3
 _NOISE_WEIGHT = 2.5
 # The window leaks error into neighbouring bins, so a weak bin must not step as if alone.
 _SPECTRAL_LEAKAGE = 0.3
-# Partitions whose wrap-around half is cleared each frame: of the strong first few, and of the rest.
+# A round clears the wrap-around half of one of the strong first few partitions, and two others.
 _HEAD_PARTITIONS = 4
-_TAIL_CONSTRAINTS = 2
-# Longer frames make that so costly that the rest get half as many turns.
+_ROUND_TURNS = 3
+# Each frame takes a round. Longer frames make that so costly that they take one turn of it.
 _LONG_FRAME = 320
 
 
@@ -93,7 +93,7 @@ def make_kalman_filter(settings: Settings) -> KalmanFilter:
         scratch=zeros(frame),
         robust=make_robust(settings.gamma),
         epsilon=settings.epsilon or 0.0,
-        scalars=scalars(updates=0),
+        scalars=scalars(turns=_ROUND_TURNS),
     )
 
 
@@ -213,14 +213,12 @@ def _undo_shrinkage(model: KalmanFilter, far: FarSpectra, step: float) -> None:
 def constrain(model: KalmanFilter, transform: Transform) -> None:
     """Clear the wrap-around half of a few partitions, taking them all in turn."""
     state = model.scalars[0]
-    state.updates += 1
     channels, partitions, frame = model.uncertainty.shape
-    turns = _TAIL_CONSTRAINTS // 2 if frame > _LONG_FRAME else _TAIL_CONSTRAINTS
     head = min(_HEAD_PARTITIONS, partitions - 1)
-    for turn in range(turns + 1):
-        p = state.updates % head
-        if turn:
-            p = head + (state.updates * turns + turn) % (partitions - head)
+    for _ in range(1 if frame > _LONG_FRAME else _ROUND_TURNS):
+        rounds, turn = divmod(state.turns, _ROUND_TURNS)
+        p = head + (state.turns - rounds) % (partitions - head) if turn else rounds % head
+        state.turns += 1
         for channel in range(channels):
             inverse(transform, model.weights[channel, p], 0, model.scratch)
             forward(transform, model.scratch, 0, model.weights[channel, p])

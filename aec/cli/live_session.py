@@ -2,8 +2,7 @@
 
 import signal
 from collections import deque
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from aec.canceller import EchoCanceller
 from aec.cli.live_files import LiveFiles
 from aec.cli.live_keys import key_presses
 from aec.cli.live_meters import showing_meters
+from aec.cli.stop_signals import stopping_on_signals
 from aec.cli.summary import print_summary
 from aec.cli.terminal import labelled, say
 from aec.files import bundled
@@ -32,7 +32,6 @@ from aec.report.log import ROWS_PER_S, RowMeter
 _COMPARED_S = 15
 _WIDEBAND_RATE = 16_000  # a telephone-band far end is no reason to record the mic that badly
 _MONITOR_CUSHION_S = 0.06
-_STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")]
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ def run_session(settings: LiveOptions) -> None:
     ending: deque[Signals] = deque(maxlen=_COMPARED_S * ROWS_PER_S if settings.compare else 0)
     files = LiveFiles(run.canceller, *recordings, settings.log, settings.plot)
 
-    with _stopping_on_signals(run) as received:
+    with stopping_on_signals(run) as received:
         summary = _record(settings, run, files, ending)
         files.finish(summary.stretches, f"Live: {far.path.name}")
 
@@ -137,22 +136,6 @@ def _record(
             raise
         files.failure = error
     return summariser.summary()
-
-
-@contextmanager
-def _stopping_on_signals(run: LiveRun) -> Iterator[set[int]]:
-    """Make Ctrl-C and the like end the run in good order. Yields the signals received."""
-    received: set[int] = set()
-
-    def stop(number: int, _: object) -> None:
-        received.add(number)
-        run.stopping = True
-
-    with ExitStack() as stack:
-        for number in _STOP_SIGNALS:
-            if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-                stack.callback(signal.signal, number, signal.signal(number, stop))
-        yield received
 
 
 def _summarise(

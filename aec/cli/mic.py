@@ -1,12 +1,12 @@
 """`aec mic`: offer the microphone without its echo to other programs."""
 
-import signal
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from aec.cli.options import canceller_options, json_option
+from aec.cli.stop_signals import stopping_on_signals
 from aec.cli.terminal import labelled, print_result, say
 
 if TYPE_CHECKING:
@@ -54,11 +54,8 @@ def _run_with_meters(run: "MicRun") -> None:
     from aec.io.latency import in_rows
     from aec.report.log import ROWS_PER_S
 
-    # An exception from a signal could come between loading a module and arranging its removal.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, signal.SIGHUP):
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-            signal.signal(number, lambda *_: setattr(run, "stopping", True))
     with (
+        stopping_on_signals(run),
         key_presses() as pressed,
         showing_meters(run, q_does="stop") as show,
         closing(run.stretches()) as stretches,

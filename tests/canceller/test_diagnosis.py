@@ -89,6 +89,15 @@ def test_bytes_of_32_bit_samples_are_named_as_that(dtype, scale, bits):
     assert canceller.stats.warnings == (Fault.MISREAD_BYTES.text,)
 
 
+@pytest.mark.parametrize("scale", [2**8, 2**15, 2**31])
+@pytest.mark.parametrize("seed", range(3))
+def test_floats_on_an_integer_scale_are_named_as_such(scale, seed):
+    far = speech(4, seed=seed)
+    said = warnings(heard(far, room()) * scale, far * scale)
+    assert Fault.BROKEN_SAMPLES.text in said
+    assert Fault.MISREAD_BYTES.text not in said
+
+
 @pytest.mark.parametrize("hz", [50, 1000, 4000, 7900])
 @pytest.mark.parametrize("shape", [np.sin, lambda phase: np.sign(np.sin(phase))])
 def test_a_loud_test_tone_is_not_taken_for_such_bytes(shape, hz):

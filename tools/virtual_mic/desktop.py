@@ -64,7 +64,8 @@ class Desktop:
 
     def start_aec_mic(self, *arguments: str, **options: Any) -> subprocess.Popen[str]:
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        return self.start(sys.executable, "-m", "aec", "mic", *arguments, **pipes | options)
+        command = ["env", "--default-signal=HUP", sys.executable, "-m", "aec", "mic"]  # under nohup
+        return self.start(*command, *arguments, **pipes | options)
 
     def pactl(self, *arguments: str) -> str:
         return subprocess.check_output(

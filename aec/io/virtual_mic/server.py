@@ -75,6 +75,13 @@ class Server:
         ]
 
 
+def _connection_errors() -> tuple[type[Exception], ...]:
+    import pulsectl
+
+    # A list that is asked for just after the server has gone fails with the last of these.
+    return pulsectl.PulseError, pulsectl.PulseDisconnected, pulsectl._pulsectl.LibPulse.CallError
+
+
 @contextmanager
 def connected() -> Iterator[Server]:
     if sys.platform != "linux":
@@ -95,7 +102,7 @@ def connected() -> Iterator[Server]:
             ) from None
         try:
             yield Server(pulse)
-        except (pulsectl.PulseError, pulsectl.PulseDisconnected):
+        except _connection_errors():
             raise OSError(SERVER_LOST) from None
 
 
@@ -135,7 +142,7 @@ class DeviceChoice:
         changed.set()
         pulse.event_callback_set(lambda _: changed.set())
         # The streams' connection reports a lost server.
-        with suppress(pulsectl.PulseError, pulsectl.PulseDisconnected):
+        with suppress(*_connection_errors()):
             pulse.event_mask_set("server", "source", "sink")
             while not ending.is_set():
                 if changed.is_set():

@@ -13,6 +13,7 @@ from aec.settings import Settings
 from aec.stages.alignment.delay_estimator import SIGNIFICANT, SUGGESTIVE, DelayEstimator
 from aec.stages.detectors.far_activity import FarActivity
 from aec.stages.linear.dual_filter import DualFilter
+from aec.stages.linear.path_gain import DUE_ACTIVITY
 from aec.stages.path_change import Kind, PathChange
 
 # What happened in this frame, for the stages to act on.
@@ -66,7 +67,7 @@ def judge_echo(
 ) -> None:
     """Take in a frame that has been filtered, and not yet learned from."""
     state, filters, found = echo_state.scalars[0], engine.scalars[0], estimator.scalars[0]
-    state.due = engine.gain.scalars[0].activity > 0.5 and far.scalars[0].may_echo
+    state.due = engine.gain.scalars[0].activity > DUE_ACTIVITY and far.scalars[0].may_echo
     state.event, state.unconfirmed_frames = NO_EVENT, state.unconfirmed_frames + 1
     if state.due:
         _judge_fit(echo_state, engine, found.lag >= 0)

@@ -68,7 +68,8 @@ def monitor_input(
     clipping = clipped > 0 and state.clipped_share > _CLIPPED_SHARE
     state.clipping_frames = _HOLD_FRAMES if clipping else max(state.clipping_frames - 1, 0)
     misread = _is_misread(heard, monitor.odd_lanes) or _is_misread(played, monitor.odd_lanes)
-    state.misread_share = _smoothed(state.misread_share, misread)
+    # No int16 is ever broken, and what is left of a broken frame can look like anything.
+    state.misread_share = _smoothed(state.misread_share, misread and not broken)
 
     mic_power = dot(heard, heard)
     state.mic_frames += mic_power > SILENT_POWER * heard.size

@@ -37,7 +37,7 @@ from aec.stages.linear.kalman_filter import (
     set_taps,
     shift_path,
 )
-from aec.stages.linear.path_gain import PathGain, follow_levels, note_silence
+from aec.stages.linear.path_gain import PathGain, far_trust, follow_levels, note_silence
 from aec.stages.linear.preemphasis import deemphasise, emphasis_pole, emphasise, emphasised
 from aec.stages.path_change import Kind, PathChange
 
@@ -204,7 +204,7 @@ def _compare(engine: DualFilter) -> None:
         spread += (main - shadow) * (main - shadow)
     follow_levels(engine.gain, state.far_power, total(mic_power))
     state.frame_ratio = total(main_power) / total(mic_power)
-    rate = _POWER_RATE * engine.gain.scalars[0].activity
+    rate = _POWER_RATE * engine.gain.scalars[0].activity * far_trust(engine.gain)
     state.mic_power += rate * (total(mic_power) - state.mic_power)
     state.main_power += rate * (total(main_power) - state.main_power)
     state.shadow_power += rate * (total(shadow_power) - state.shadow_power)
@@ -227,15 +227,17 @@ def learn_frame(engine: DualFilter, transform: Transform, hold_main: bool) -> No
     state.leakage_due += activity * _WEIGHT_LEAKAGE
     leakage = state.leakage_due if state.leakage_due > _LEAKAGE_BATCH else 0.0
     state.leakage_due -= leakage
-    for model, held, noise, floor in (
-        (engine.main, hold_main, _MAIN_PROCESS_NOISE, _MAIN_PROCESS_NOISE_FLOOR),
-        (engine.shadow, False, _SHADOW_PROCESS_NOISE, _SHADOW_PROCESS_NOISE_FLOOR),
+    trust = far_trust(engine.gain)  # the shadow learns from any sound, or it is slow after a change
+    for model, held, share, noise, floor in (
+        (engine.main, hold_main, trust, _MAIN_PROCESS_NOISE, _MAIN_PROCESS_NOISE_FLOOR),
+        (engine.shadow, False, 1.0, _SHADOW_PROCESS_NOISE, _SHADOW_PROCESS_NOISE_FLOOR),
     ):
         if held:
             continue
         noise, floor = activity * noise, activity * floor * state.prior_size
         ceiling = _MAX_UNCERTAINTY * state.prior_size
-        adapt(model, far, newest, engine.prior, _STEP, _COVARIANCE_GAIN, noise, floor, ceiling)
+        step, covariance_gain = share * _STEP, share * _COVARIANCE_GAIN
+        adapt(model, far, newest, engine.prior, step, covariance_gain, noise, floor, ceiling)
         constrain(model, transform)
         if leakage:
             _scale(model.weights, 1.0 - leakage, model.weights)

@@ -9,6 +9,9 @@ _LEVEL_RATE = 0.005
 _MIN_COUPLING, _MAX_COUPLING = 1e-7, 1e3
 # A far end this far below its usual power is a pause, in which the path is not forgotten.
 _PAUSE_SHARE = 0.01
+# From this activity on an echo is due. Under it, the far end may be a floor that is never played.
+DUE_ACTIVITY = 0.5
+_LEAST_TRUST = 1e-6
 # A pause that goes on making this clear an echo, for this much sound, is a lower volume.
 _CLEAR_SIGNIFICANCE = 10.0
 _FAINT_FRAMES = 100.0
@@ -43,6 +46,12 @@ def follow_levels(gain: PathGain, far_power: float, mic_power: float) -> None:
     state.far += rate * (far_power * far_power - state.far)
     state.mic += rate * (far_power * mic_power - state.mic)
     state.coupling = min(max(state.mic / state.far, _MIN_COUPLING), _MAX_COUPLING)
+
+
+@routine
+def far_trust(gain: PathGain) -> float:
+    """How much this frame says about the path: 1 while an echo is due, and soon nothing below."""
+    return max(min(gain.scalars[0].activity / DUE_ACTIVITY, 1.0) ** 3, _LEAST_TRUST)
 
 
 @routine

@@ -1,0 +1,32 @@
+"""Makes Ctrl-C and the like end a live run in good order."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Protocol
+
+_NAMES = ("SIGINT", "SIGTERM", "SIGQUIT", "SIGHUP", "SIGBREAK")  # no system has all
+
+
+class Stoppable(Protocol):
+    stopping: bool
+
+
+@contextmanager
+def stopping_on_signals(run: Stoppable) -> Iterator[set[int]]:
+    """Yields the signals received.
+
+    They only set a flag: an exception could come between taking something and arranging its
+    release.
+    """
+    received: set[int] = set()
+
+    def stop(number: int, _: object) -> None:
+        received.add(number)
+        run.stopping = True
+
+    with ExitStack() as stack:
+        for number in (s for s in signal.Signals if s.name in _NAMES):
+            if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                stack.callback(signal.signal, number, signal.signal(number, stop))
+        yield received

@@ -49,6 +49,15 @@ def test_recovery_from_a_changed_path(new_path, engine):
     assert ratio_db(mic, out, 11.5) > 10
 
 
+@pytest.mark.parametrize("look_ahead", [False, True])
+def test_a_loud_old_path_does_not_slow_the_learning_of_a_quiet_one_elsewhere(look_ahead):
+    far = speech(12, -32)
+    mic = switching(far, room(), 0.1 * room(300, seed=2), 8) + noise(12, -75, seed=9)
+    out = aec.cancel(mic, far, RATE, causal=not look_ahead, suppress=False)
+    cold = aec.cancel(mic[8 * RATE :], far[8 * RATE :], RATE, causal=True, suppress=False)
+    assert ratio_db(mic, out, 9, 11) > ratio_db(mic[8 * RATE :], cold, 1, 3) - 2
+
+
 def test_a_new_path_is_learned_after_the_far_end_is_turned_far_down():
     far = np.r_[speech(6, -12), speech(18, -48, seed=1)]
     mic, out, _ = cancel(switching(far, room(), 3 * room(seed=1), 16), far)

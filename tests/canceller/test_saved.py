@@ -46,6 +46,12 @@ def test_a_warm_start_with_another_delay_or_room_recovers(saved, path):
     assert ratio_db(mic, out, 4) > 15
 
 
+def test_a_saved_path_does_not_linger_in_a_much_quieter_room(saved):
+    far = speech(4, seed=1)
+    mic = echo(far, 0.1 * room(400, seed=2)) + noise(4, -85)
+    assert ratio_db(mic, run(aec.EchoCanceller.load(saved), mic, far), 1, 3) > 10
+
+
 def test_options_and_every_microphone_are_kept(tmp_path):
     far = np.c_[speech(8), speech(8, seed=1)]
     mic = np.stack([echo(far[:, i], room(seed=i)) for i in range(2)], axis=1)

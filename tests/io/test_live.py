@@ -105,6 +105,21 @@ def test_a_dropout_is_counted_and_its_delay_jump_followed(audio, program):
     assert ratio_db(*read("mic", "out"), 5) >= 30
 
 
+def test_a_dropout_of_one_sample_is_followed_at_once(audio, program):
+    """The canceller would not notice so small a jump by itself."""
+
+    def slip(stream, mic):
+        stream.status, stream.in_the_air = True, np.pad(stream.in_the_air, (1, 0))
+        return mic
+
+    soundfile.write("far.wav", speech(8), RATE, "FLOAT")
+    audio.faults = {600: slip}
+    program("live", *SAVING, "--no-suppress")
+    mic, far, out = read("mic", "ref", "out")
+    untold = run(aec.EchoCanceller(RATE, suppress=False), mic, far)
+    assert ratio_db(untold, out, 6.2, 6.6) > 6
+
+
 def end(stream, mic):
     stream.alive = False
     return mic

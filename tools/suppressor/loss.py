@@ -9,15 +9,18 @@ from torch.nn import functional
 from tools.suppressor import examples
 from tools.suppressor.examples import COMPRESSION, LOWEST_POWER_DB, POWER_STEP_DB
 
-# Lost near-end sound costs this much more than the same amount of leftover echo or noise.
-_LOST_WEIGHT = 1.0
 _DENOISE_WEIGHT = 0.6
 # Echo is most audible where nobody speaks. There its level over the room's noise counts in dB, down
 # to this far under the call's usual error.
 _AUDIBLE_WEIGHT = 0.03
+_LOUD_LEAK_NEPERS = 2.3  # 10 dB. A leak this loud counts double, as a listener recalls the worst
 _AUDIBLE_RANGE_DB = 30.0
 _SPEECH_MARGIN_FRAMES = 3
-_VOICE_WEIGHT = 0.08
+_VOICE_WEIGHT = 0.1
+# A voice that is fainter than the rest is hard to tell from leftover echo; barge-in needs none.
+_FAINT_VOICE_COST = 0.15
+# A false voice stops an agent, unless a true one is within this many frames.
+_FALSE_ALARM_COST, _ALARM_MARGIN_FRAMES = 6.0, 30
 
 _NEPERS_PER_STEP = POWER_STEP_DB * math.log(10) / 10
 
@@ -34,8 +37,14 @@ def losses(
         weights = torch.exp(levels[examples.ERROR] * COMPRESSION)
         wanted, noise, echo = torch.exp(levels[examples.NEAR :])
         sounding = (near != examples.SILENT).float().T[:, None]
-        margin = _SPEECH_MARGIN_FRAMES
-        quiet = 1 - functional.max_pool1d(sounding, 2 * margin + 1, 1, margin)[:, 0].T
+        quiet, lonely = (
+            1 - functional.max_pool1d(sounding, 2 * margin + 1, 1, margin)[:, 0].T
+            for margin in (_SPEECH_MARGIN_FRAMES, _ALARM_MARGIN_FRAMES)
+        )
+        is_voice = near == examples.VOICE
+        faint = is_voice & (wanted.sum((2, 3)) < (noise + echo).sum((2, 3)))
+        costs = torch.where(faint, _FAINT_VOICE_COST, near != examples.OTHER_SOUND)
+        costs += (_FALSE_ALARM_COST - 1) * lonely
         floor = wanted + 10 ** (-_AUDIBLE_RANGE_DB / 10)
         echo *= quiet[..., None, None]
         audible = echo / (floor + noise), (echo + noise * quiet[..., None, None]) / floor
@@ -46,11 +55,10 @@ def losses(
         miss = (
             torch.exp(log_gains[head] * COMPRESSION) - values[examples.KEEPING_NOISE + head] / 255
         )
-        costs = weights * (1 + (_LOST_WEIGHT - 1) * (miss.detach() < 0))
-        named[name] = (costs * miss.square()).mean() * (10 * share)
+        named[name] = (weights * miss.square()).mean() * (10 * share)
         left = torch.log1p(torch.exp(2 * log_gains[head]) * audible[head])
+        left = left * (1 + left / _LOUD_LEAK_NEPERS)
         named[f"audible {name}"] = left.mean() * (_AUDIBLE_WEIGHT * share * (3 - 2 * head))
-    is_voice, known = (near == examples.VOICE).float(), (near != examples.OTHER_SOUND).float()
-    named["voice"] = functional.binary_cross_entropy_with_logits(voice_logits, is_voice, known)
-    named["voice"] *= _VOICE_WEIGHT
+    wrong = functional.binary_cross_entropy_with_logits(voice_logits, is_voice.float(), costs)
+    named["voice"] = wrong * _VOICE_WEIGHT
     return named

@@ -294,12 +294,7 @@ def _postfilter(chain: Chain) -> None:
     run_network(chain.network, chain.features.values)
     if chain.suppressing:
         may_echo = chain.far_activity.scalars[0].may_echo > 0
-        spread_gains(
-            chain.gains,
-            outputs,
-            may_echo and not is_surely_absent(chain.echo_state),
-            chain.block.gain.scalars[0].activity,
-        )
+        spread_gains(chain.gains, outputs, may_echo and not is_surely_absent(chain.echo_state))
         suppress(chain.comfort, chain.gains.by_bin, outputs[VOICE], error, chain.out_stft.spectrum)
         synthesise(chain.out_stft, chain.transform, chain.ready)
     else:

@@ -20,7 +20,7 @@ def test_every_band_gets_bins_at_every_wide_rate(rate):
 
 def spread(outputs, may_echo=True, **options):
     gains = make_gains(settings(48000, **options))
-    compiled(spread_gains)(gains, outputs, may_echo, 0.0)
+    compiled(spread_gains)(gains, outputs, may_echo)
     return gains.by_bin
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from aec.kernels.jit import routine
 from aec.kernels.maths import exp2, log2
 from aec.kernels.simd import LANES, load, minimum, store
-from aec.kernels.state import Array, constant, table, zeros
+from aec.kernels.state import Array, constant, zeros
 from aec.settings import Settings
 from aec.stages.postfilter.bands import BANDS, EDGES_HZ, PLACES
 from aec.stages.postfilter.network import ECHO_GAINS, NOISE_GAINS, VOICE
@@ -29,7 +29,7 @@ class Gains(NamedTuple):
     upper_shares: Array  # (bin,)
     carried: np.ndarray
     denoise: bool
-    tuning: Array
+    exponent: float
 
 
 def make_gains(settings: Settings) -> Gains:
@@ -45,22 +45,20 @@ def make_gains(settings: Settings) -> Gains:
         constant(bands - lower),
         constant(PLACES[-_CARRIED_BANDS:], np.uint32),
         settings.denoise,
-        table([exponent, _VOICE_EASING, _HEADROOM, 0, 0]),
+        exponent,
     )
 
 
 @routine
-def spread_gains(gains: Gains, outputs: Array, may_echo: bool, activity: float) -> None:
+def spread_gains(gains: Gains, outputs: Array, may_echo: bool) -> None:
     """`outputs` are the network's. Where no echo is possible, only `denoise` takes anything."""
     bands, row = gains.by_band, NOISE_GAINS if gains.denoise else ECHO_GAINS
-    exponent = gains.tuning[0] * (1.0 - gains.tuning[1] * outputs[VOICE])
+    exponent = gains.exponent * (1.0 - _VOICE_EASING * outputs[VOICE])
     if not (may_echo or gains.denoise):
         exponent = 0.0
-    mixed = gains.tuning[3] * outputs[VOICE] * activity
     for band in range(0, BANDS, LANES):
-        gain = log2(minimum(load(outputs, row + band) * gains.tuning[2], 1.0) + 1e-9)
-        other = log2(minimum(load(outputs, NOISE_GAINS + band) * gains.tuning[2], 1.0) + 1e-9)
-        store(bands, band, minimum(exp2((gain + (other - gain) * mixed) * exponent), 1.0))
+        gain = log2(minimum(load(outputs, row + band) * _HEADROOM, 1.0) + 1e-9)
+        store(bands, band, minimum(exp2(gain * exponent), 1.0))
     carried = 0.0
     for place in gains.carried:
         carried += bands[place]

@@ -21,7 +21,7 @@ _POINTS = sorted(
     {
         (0.4, 1.0),
         (0.4, 2.5),
-        (0.6, 2.0),
+        (0.7, 1.5),
         (0.8, 1.5),
         (0.9, 1.0),
         (near_end.THRESHOLD, near_end.EVIDENCE),

@@ -7,7 +7,7 @@ from aec.kernels.state import Scalars, scalars
 
 # A CUSUM: a voice is declared once this much probability has built up over the threshold.
 # `python -m tools.benchmark barge-in` gives the curve from which these are a point.
-THRESHOLD, EVIDENCE = 0.4, 2.5
+THRESHOLD, EVIDENCE = 0.7, 1.5
 _HANGOVER_FRAMES = 25  # the gaps between words
 
 

@@ -33,6 +33,7 @@ _PHASE_BINS = slice(6, 110)
 _PHASE_FLOOR = 1e-3  # of a bin's usual magnitude: the phase of quieter frames is noise
 _CHANGE_WEIGHT = 0.2  # makes the two witnesses of a cut equally noisy
 _CUT_ERROR_S = 0.04
+_UNPLAYED = 1e-4  # of the far end's mean power: a weaker bin says nothing of the path
 _HABIT = 3  # cuts in silence; fewer may be a recorder that was paused between two words
 _SILENCE_S = 0.05
 _SILENCE_SHARE = 1e-3  # of the far end's power
@@ -216,7 +217,24 @@ def _cut_s(
     duration_s = max(1, math.ceil(stop_s - gap_s - start_s))
     old = _evidence(mic, far, before, start_s, duration_s)
     new = _evidence(mic, far, after, start_s + gap_s, duration_s)
-    return start_s + float(np.argmax(np.cumsum(old - new))) / HOPS_PER_S + CHANGE_DELAY_S
+    cut_s = start_s + float(np.argmax(np.cumsum(old - new))) / HOPS_PER_S + CHANGE_DELAY_S
+    if gap_s:
+        return cut_s
+    # Echo lies on both sides of this cut, and all that falls on the wrong one would be heard.
+    first_s = cut_s - _CUT_ERROR_S
+    old, new = (_unexplained(mic, far, match, first_s) for match in (before, after))
+    return first_s + (int(np.argmin(np.cumsum(old**2 - new**2))) + 1) / RATE
+
+
+def _unexplained(mic: Narrowband, far: Narrowband, anchor: Match, start_s: float) -> np.ndarray:
+    """The mic around a cut, less the echo that the path of `anchor` would make there."""
+    heard, played = (spectra(x, WINDOW, len(WINDOW) // 2) for x in anchor.excerpts(mic, far))
+    power = np.sum(np.abs(played) ** 2, axis=0)
+    path = np.sum(heard * played.conj(), axis=0) / (power + _UNPLAYED * power.mean() + 1e-20)
+    taps = np.fft.fftshift(np.fft.irfft(path))
+    reach_s, duration_s = len(taps) / 2 / RATE, 2 * _CUT_ERROR_S
+    source = far.samples(start_s - anchor.lag_s - reach_s, duration_s + 2 * reach_s)
+    return mic.samples(start_s, duration_s) - np.convolve(source, taps, "valid")[1:]
 
 
 def _evidence(

@@ -61,6 +61,16 @@ def test_a_mic_recorder_that_was_paused_is_followed(pause_s):
     assert loudest_dbfs(aec.cancel(mic, far, RATE)) < -49
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_pause_of_the_mic_is_placed_within_a_millisecond(seed):
+    far = noise(20, seed=seed) if seed % 2 else speech(20, seed=seed)
+    mic = echo(far, room(seed=seed)) + noise(20, -60, seed=9)
+    loud = np.convolve(np.abs(mic), np.ones(80), "same") > 80 * np.abs(mic).mean()
+    cut = next(n for n in range(at(8) + 53 * seed, at(12)) if loud[n] and loud[n + at(3)])
+    first, _ = align(np.r_[mic[:cut], mic[cut + at(3) :]], far).pieces
+    assert first.stop_s == pytest.approx(cut / RATE, abs=1e-3)
+
+
 def test_the_echo_of_what_was_played_before_the_mic_began_is_cancelled():
     far = noise(10, seed=2)
     mic = echo(far, room(decay_ms=240))[at(3) :]

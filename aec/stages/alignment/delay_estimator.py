@@ -74,6 +74,7 @@ def make_delay_estimator(
             candidate=0,
             wins=0,  # frames on end that agree on the candidate
             lag=-1,  # in samples; negative until found
+            elected=0,  # a lag that was only loaded has yet to be heard, and yields as if unknown
             significance=0.0,
             guess_frames=0,  # the lag that the brief memory favours
             guess_significance=0.0,
@@ -147,8 +148,8 @@ def _elect(estimator: DelayEstimator, transform: Transform) -> None:
         return
     state.wins = state.wins + 1 if abs(best - state.candidate) <= 1 else 1
     state.candidate = best
-    if state.wins >= (_FIRST_WINS_NEEDED if state.lag < 0 else _WINS_NEEDED):
-        state.wins = 0
+    if state.wins >= (_WINS_NEEDED if state.elected else _FIRST_WINS_NEEDED):
+        state.wins, state.elected = 0, 1
         state.lag = _lag_in_samples(estimator, transform, best)
 
 
@@ -172,7 +173,7 @@ def hurry(estimator: DelayEstimator) -> None:
 @routine
 def forget_lag(estimator: DelayEstimator) -> None:
     state, lasting = estimator.scalars[0], estimator.lasting
-    state.lag, state.wins, state.significance = -1, 0, 0.0
+    state.lag, state.wins, state.elected, state.significance = -1, 0, 0, 0.0
     for i in range(0, lasting.cross.size, LANES):
         store(flat(lasting.cross), i, 0.0)
     for lag in range(len(lasting.chance)):

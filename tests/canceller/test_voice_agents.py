@@ -123,14 +123,17 @@ def test_a_telephone_line_with_600_ms_of_delay_and_lost_packets(lossy_leg):
 def test_barge_in_is_seen_within_200_ms_and_never_imagined(seed):
     tts, played = utterance(64, seed)
     mic = microphone(played)
-    mic[62 * RATE :] += at_level(speech(2, seed=20 + seed), 20 * np.log10(mic.std()))
+    voice = at_level(speech(2, seed=20 + seed), 20 * np.log10(mic.std()))
+    mic[62 * RATE :] += voice
+    # A faint hiss may come first, and is no voice yet.
+    onset = 62 * 50 + np.argmax(voice.reshape(-1, FRAME).std(axis=1) > voice.std() / 2)
     canceller, active = aec.EchoCanceller(RATE), []
     canceller.feed_far(tts, sample_rate=TTS_RATE)
     for frame in mic.reshape(-1, FRAME):
         canceller.process(frame)
         active.append(canceller.stats.near_end_active)
     assert not any(active[2 * 50 : 62 * 50])
-    assert any(active[62 * 50 : 62 * 50 + 10])
+    assert any(active[62 * 50 : onset + 10])
 
 
 def test_feeding_from_another_thread_gives_the_same_output():

@@ -5,10 +5,13 @@ import pytest
 import soundfile
 from click.testing import CliRunner
 
+from aec.kernels.state import table
 from aec.pipeline.channel import Channel
 from aec.stages.postfilter.bands import BANDS
 from aec.stages.postfilter.features import ROWS
+from aec.stages.postfilter.gains import make_gains, spread_gains
 from aec.stages.postfilter.network import VOICE, WEIGHTS_FILE, pack_weights, shipped_weights
+from tests.compiled import compiled
 from tests.signals import RATE, echo, noise, room, speech
 from tests.stages.settings import frames, settings
 from tools.simulation.calls import Call
@@ -16,10 +19,13 @@ from tools.simulation.corpus import KINDS
 from tools.suppressor import examples
 
 torch = pytest.importorskip("torch", reason="needs the train extra")
+transformers = pytest.importorskip("transformers", reason="needs the train extra")
 
 from tools.suppressor.__main__ import main  # noqa: E402
+from tools.suppressor.batches import Batch  # noqa: E402
 from tools.suppressor.model import SMALLEST, Model, Sizes  # noqa: E402
 from tools.suppressor.recurrence import scan  # noqa: E402
+from tools.suppressor.speech_loss import SpeechLoss, suppressed  # noqa: E402
 
 
 @pytest.mark.parametrize("sizes", [SMALLEST, Sizes()])
@@ -52,10 +58,10 @@ def test_training_can_start_from_the_shipped_weights():
 def test_the_scan_has_the_gradient_of_its_formula():
     torch.manual_seed(0)
     drives, state = torch.randn(6, 2, 3, 8, requires_grad=True), torch.randn(2, 3, 4)
-    compiled, states = scan(drives, state), []
+    scanned, states = scan(drives, state), []
     for gate, news in (frame.chunk(2, -1) for frame in drives):
         states.append(state := state + (0.5 + 0.5 * gate / (1 + gate**2).sqrt()) * (news - state))
-    pulls = (torch.autograd.grad(x.square().sum(), drives) for x in (compiled, torch.stack(states)))
+    pulls = (torch.autograd.grad(x.square().sum(), drives) for x in (scanned, torch.stack(states)))
     torch.testing.assert_close(*pulls)
 
 
@@ -72,28 +78,60 @@ def test_targets_keep_the_voice_and_take_the_echo():
     assert echoing["targets"][examples.REMOVING_NOISE].max() < 10
 
 
-def test_one_command_goes_from_a_corpus_to_weights_and_carries_on(tmp_path):
+@pytest.fixture
+def tiny_whisper(tmp_path):
+    """With random weights, so that nothing is downloaded."""
+    torch.manual_seed(0)
+    sizes = {"encoder_layers": 1, "decoder_layers": 1, "encoder_ffn_dim": 8, "decoder_ffn_dim": 8}
+    config = transformers.WhisperConfig(d_model=24, init_std=0.2, **sizes)
+    transformers.WhisperModel(config).save_pretrained(tmp_path / "whisper")
+    return str(tmp_path / "whisper")
+
+
+def test_the_speech_loss_hears_the_gains_as_the_canceller_applies_them():
+    torch.manual_seed(0)
+    logits, voice = 2 * torch.randn(16, 4), torch.tensor(0.5)
+    outputs = table(np.zeros(VOICE + 16))
+    outputs[:BANDS], outputs[VOICE] = logits.T.flatten().sigmoid(), voice.sigmoid()
+    gains = make_gains(settings())
+    compiled(spread_gains)(gains, outputs, True)
+    bins = [3, 30, 77, 140]
+    tones = torch.sin(torch.pi * (torch.tensor(bins)[:, None] + 0.5) * torch.arange(RATE) / 160)
+    flat = suppressed(tones, torch.full((100, 4, 16, 4), 9.0), voice.expand(100, 4))
+    torch.testing.assert_close(flat, tones[:, :-160], atol=1e-3, rtol=0)
+    out = suppressed(tones, logits.expand(100, 4, 16, 4), voice.expand(100, 4))
+    np.testing.assert_allclose(out.std(1) / tones.std(1), gains.by_bin[bins], atol=0.1)
+
+
+def test_the_speech_loss_is_least_for_gains_that_keep_the_voice_and_take_the_rest(tiny_whisper):
+    near, hiss = (np.tile(x, (8, 1)) for x in (speech(1), noise(1, -20)))
+    near[:, RATE // 2 :] = hiss[:, : RATE // 2 + 160] = 0
+    sounds = torch.tensor(np.stack([near + hiss, near, 0 * near], 1))
+    batch, loss = Batch(*[None] * 3, torch.ones(100, 8), sounds, None), SpeechLoss(tiny_whisper)
+    opened = torch.full((100, 8, 16, 2, 4), 9.0)
+    right = torch.cat([opened[:51], -opened[51:]])
+    best, *others = (loss(gains, torch.zeros(100, 8), batch) for gains in (right, opened, -opened))
+    assert best < min(others) / 10
+
+
+def test_one_command_goes_from_a_corpus_to_weights_and_carries_on(tmp_path, tiny_whisper):
     for kind in KINDS:
         (tmp_path / kind).mkdir()
         for seed in range(2):
             clip = room(seed=seed) if kind == "rooms" else speech(3, seed=seed)
             soundfile.write(tmp_path / kind / f"{seed}.wav", clip, RATE)
     out = tmp_path / "weights.npz"
-    words = [
-        tmp_path,
-        tmp_path / "work",
-        "-o",
-        out,
-        "--shards",
-        1,
-        "--shard-seconds",
-        30,
-        "--steps",
-    ]
-    first, second = (CliRunner().invoke(main, [*map(str, words), steps]) for steps in "23")
+    words = [tmp_path, tmp_path / "work", "-o", out, "--shards", 1, "--shard-seconds", 30]
+    first, second = (
+        CliRunner().invoke(main, [*map(str, words), "--whisper", tiny_whisper, *plan.split()])
+        for plan in ("--steps 2 --tuning-steps 0", "--steps 3 --tuning-steps 1")
+    )
     assert (first.exit_code, second.exit_code) == (0, 0)
-    assert "Simulated" in first.output
-    assert second.output.startswith("step 3:")
-    assert "nan" not in second.output
+    assert "Simulated" in first.stdout
+    trained, tuned = second.stdout.splitlines()
+    assert trained.startswith("training step 3:")
+    assert tuned.startswith("tuning step 1:")
+    assert "speech" in tuned
+    assert "nan" not in second.stdout
     with np.load(out) as stored:
         assert pack_weights(stored).encode.bias.shape == (Sizes().hidden, 16)

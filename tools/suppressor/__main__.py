@@ -10,8 +10,10 @@ from aec.stages.postfilter.network import WEIGHTS_FILE, pack_weights
 from tools.simulation.corpus import Corpus
 from tools.suppressor.examples import write_shard
 from tools.suppressor.model import SMALLEST, Model, Sizes
+from tools.suppressor.speech_loss import SpeechLoss
 from tools.suppressor.train import Plan, train
 
+_TUNING_RATE_SHARE = 0.25
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
@@ -20,9 +22,11 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.argument("work", type=_FOLDER)
 @click.option("-o", "--out", type=click.Path(dir_okay=False, path_type=Path), default=WEIGHTS_FILE)
 @click.option("--shards", default=60, help="Of simulated calls, to train on.")
-@click.option("--shard-seconds", default=1200, help="Each second takes 140 kB.")
-@click.option("--steps", default=20000, help="Of 20 s of calls each.")
+@click.option("--shard-seconds", default=1200, help="Each second takes 240 kB.")
+@click.option("--steps", default=30000, help="Of 20 s of calls each.")
 @click.option("--learning-rate", default=4e-3)
+@click.option("--tuning-steps", default=5000, help="After those, with the speech loss as well.")
+@click.option("--whisper", default="openai/whisper-base", help="That loss's model, or its folder.")
 @click.option("--seed", default=0)
 @click.option(
     "--start-from",
@@ -37,6 +41,8 @@ def main(
     shard_seconds: int,
     steps: int,
     learning_rate: float,
+    tuning_steps: int,
+    whisper: str,
     seed: int,
     start_from: Path | None,
 ) -> None:
@@ -60,7 +66,10 @@ def main(
             rng = np.random.default_rng([seed, index])
             write_shard(path, rng, sources[index > 0], weights, shard_seconds)
             click.echo(f"Simulated {path.name}")
-    train(model, work, out, Plan(steps, learning_rate, seed))
+    train(model, work, out, Plan("training", steps, learning_rate, seed))
+    if tuning_steps:
+        rate = learning_rate * _TUNING_RATE_SHARE
+        train(model, work, out, Plan("tuning", tuning_steps, rate, seed + 1, SpeechLoss(whisper)))
 
 
 if __name__ == "__main__":

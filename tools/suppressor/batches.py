@@ -23,6 +23,7 @@ class Batch(NamedTuple):
     figures: Tensor  # (frame, clip, figure)
     targets: Tensor  # (row, frame, clip, group, band), as stored
     near: Tensor  # (frame, clip)
+    sounds: Tensor  # (clip, sound, sample), as stored
     state: Tensor  # (clip, value): the network's, as the piece before left it
 
 
@@ -64,8 +65,8 @@ class Batches:
         levels[:, :, features.FAR : features.MIC] = far[:, None, None, None]
         rows += levels.flatten(2) * features.LEVEL_SCALE
         figures[..., features.COUPLING] += (mic - far) * features.FIGURE_SCALE
-        targets = stacked("targets", 2)
-        return Batch(rows, figures, targets, stacked("near"), self._states[self._chosen])
+        wanted = stacked("targets", 2), stacked("near"), stacked("sounds", 0)
+        return Batch(rows, figures, *wanted, self._states[self._chosen])
 
     def carry(self, state: Tensor) -> None:
         """Keep the state in which the last batch ended."""

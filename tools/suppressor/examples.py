@@ -1,5 +1,6 @@
 """Training examples: simulated calls, as the real filter leaves them."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,6 +39,7 @@ _WARM_START_SHARE = 0.12
 _PHASE_SHARE = 0.3
 # A near end is heard when it is within these many dB of its own peak, and of the rest.
 _NEAR_RANGE_DB, _NEAR_UNDER_REST_DB = 30.0, 10.0
+_LOUDEST_SOUND = 100.0
 _GROUPS = BANDS // GROUP_BANDS
 
 PIECE = np.dtype(
@@ -47,7 +49,19 @@ PIECE = np.dtype(
         ("figures", np.int8, (PIECE_FRAMES, FEATURES - ROWS * BANDS)),
         ("targets", np.uint8, (6, PIECE_FRAMES, _GROUPS, GROUP_BANDS)),
         ("near", np.uint8, (PIECE_FRAMES,)),
+        ("sounds", np.float16, (3, RATE)),  # the error, the near end and the noise
     ]
+)
+USUAL_SETTINGS = Settings(
+    sample_rate=RATE,
+    tail_ms=limits.DEFAULT_TAIL_MS,
+    max_delay_ms=limits.DEFAULT_MAX_DELAY_MS,
+    engine="block",
+    suppress=False,
+    strength=limits.DEFAULT_STRENGTH,
+    far_channels=1,
+    gamma=limits.DEFAULT_GAMMA,
+    epsilon=None,
 )
 
 
@@ -69,16 +83,12 @@ def write_shard(path: Path, rng: Generator, corpus: Corpus, weights: Weights, pi
 
 
 def _draw_settings(rng: Generator, far_channels: int) -> Settings:
-    return Settings(
+    return replace(
+        USUAL_SETTINGS,
         sample_rate=8000 if rng.random() < 0.07 else RATE,
         tail_ms=rng.choice([limits.DEFAULT_TAIL_MS, 64, 128, 500], p=[0.92, 0.02, 0.03, 0.03]),
-        max_delay_ms=limits.DEFAULT_MAX_DELAY_MS,
         engine="sample" if rng.random() < 0.03 else "block",
-        suppress=False,
-        strength=limits.DEFAULT_STRENGTH,
         far_channels=far_channels,
-        gamma=limits.DEFAULT_GAMMA,
-        epsilon=None,
         low_latency=rng.random() < 0.2,
     )
 
@@ -114,6 +124,10 @@ def pieces_of(call: Call, settings: Settings, weights: Weights, restart: int = 0
     pieces["near"] = sounding.reshape(len(pieces), -1) * (
         VOICE if call.near_is_voice else OTHER_SOUND
     )
+    sounds = soxr.resample(np.c_[error.ravel(), near, noise], settings.sample_rate, RATE)
+    # Half precision has little range, so the call's loudest sample is brought to its top.
+    sounds *= _LOUDEST_SOUND / (np.abs(sounds).max() + 1e-9)
+    pieces["sounds"] = sounds.reshape(len(pieces), RATE, -1).swapaxes(1, 2)
     return pieces
 
 

@@ -1,6 +1,7 @@
 """Trains the network on a folder of examples."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from aec.files.atomic import replacing
-from tools.suppressor.batches import Batches
+from tools.suppressor.batches import Batch, Batches
 from tools.suppressor.loss import losses
 from tools.suppressor.model import Model
 from tools.suppressor.muon import Muon
@@ -30,9 +31,11 @@ Losses = dict[str, Tensor]
 
 
 class Plan(NamedTuple):
+    name: str  # of its checkpoint
     steps: int
     learning_rate: float
     seed: int
+    speech_loss: Callable[[Tensor, Tensor, Batch], Tensor] | None = None
 
 
 def train(model: Model, work: Path, out: Path, plan: Plan) -> None:
@@ -44,7 +47,7 @@ def train(model: Model, work: Path, out: Path, plan: Plan) -> None:
     optimisers = Muon(matrices, _WEIGHT_DECAY), torch.optim.Adam(others, betas=(0.9, 0.98))
     averaged = Model(model.sizes)
     parts: list[nn.Module | Optimizer] = [model, averaged, *optimisers]
-    checkpoint, done = work / "checkpoint.pt", 0
+    checkpoint, done = work / f"{plan.name}.pt", 0
     if checkpoint.exists():
         done, states = torch.load(checkpoint)
         for part, state in zip(parts, states, strict=True):
@@ -56,7 +59,7 @@ def train(model: Model, work: Path, out: Path, plan: Plan) -> None:
         # Another process may still be simulating.
         if not recent and (found := sorted(work.glob("train-*.npy"))) != shards:
             shards, batches = found, Batches(found, _BATCH, model.state_size, rng)
-        named = _pass(model, batches)
+        named = _pass(model, batches, plan)
         model.zero_grad()
         torch.stack(list(named.values())).sum().backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), _MAX_GRADIENT)
@@ -68,7 +71,8 @@ def train(model: Model, work: Path, out: Path, plan: Plan) -> None:
             mean.data.lerp_(weights.data, max(_AVERAGING_RATE, min(10 / step, 1)))
         recent.append({name: loss.detach() for name, loss in named.items()})
         if step % _REPORT_STEPS == 0 or step == plan.steps:
-            click.echo(f"step {step}: {_summary(recent)} | held out: {validate(averaged, work)}")
+            held_out = validate(averaged, work, plan)
+            click.echo(f"{plan.name} step {step}: {_summary(recent)} | held out: {held_out}")
             recent = []
             with replacing(out) as temporary, temporary.open("wb") as file:
                 np.savez(file, allow_pickle=False, **averaged.export())
@@ -77,16 +81,17 @@ def train(model: Model, work: Path, out: Path, plan: Plan) -> None:
 
 
 @torch.no_grad()
-def validate(model: Model, work: Path) -> str:
+def validate(model: Model, work: Path, plan: Plan) -> str:
     batches = Batches([work / "validation.npy"], _BATCH, model.state_size, np.random.default_rng(0))
-    return _summary([_pass(model, batches) for _ in range(_VALIDATION_BATCHES)])
+    return _summary([_pass(model, batches, plan) for _ in range(_VALIDATION_BATCHES)])
 
 
-def _pass(model: Model, batches: Batches) -> Losses:
+def _pass(model: Model, batches: Batches, plan: Plan) -> Losses:
     batch = batches.draw()
     gains, voice, state = model(batch.rows, batch.figures, batch.state)
     batches.carry(state)
-    return losses(gains, voice, batch.targets, batch.near)
+    named = losses(gains, voice, batch.targets, batch.near)
+    return named | {"speech": plan.speech_loss(gains, voice, batch)} if plan.speech_loss else named
 
 
 def _summary(steps: list[Losses]) -> str:

@@ -15,9 +15,9 @@ from aec.stages.postfilter.network import ECHO_GAINS, NOISE_GAINS, VOICE
 # Gains are raised to a power, which `strength` moves geometrically from the first to the second.
 _GENTLEST_EXPONENT, _HARSHEST_EXPONENT = 0.5, 3.0
 # A voice masks what is left under it, so the power falls by this share while one is heard.
-_VOICE_EASING = 0.3
+VOICE_EASING = 0.3
 # A sigmoid never reaches 1; this lets a sure "no echo" leave the signal untouched.
-_HEADROOM = 1.02
+HEADROOM = 1.02
 # Above the network's range, the gain is the mean of this many of its highest bands.
 _CARRIED_BANDS = 6
 
@@ -53,11 +53,11 @@ def make_gains(settings: Settings) -> Gains:
 def spread_gains(gains: Gains, outputs: Array, may_echo: bool) -> None:
     """`outputs` are the network's. Where no echo is possible, only `denoise` takes anything."""
     bands, row = gains.by_band, NOISE_GAINS if gains.denoise else ECHO_GAINS
-    exponent = gains.exponent * (1.0 - _VOICE_EASING * outputs[VOICE])
+    exponent = gains.exponent * (1.0 - VOICE_EASING * outputs[VOICE])
     if not (may_echo or gains.denoise):
         exponent = 0.0
     for band in range(0, BANDS, LANES):
-        gain = log2(minimum(load(outputs, row + band) * _HEADROOM, 1.0) + 1e-9)
+        gain = log2(minimum(load(outputs, row + band) * HEADROOM, 1.0) + 1e-9)
         store(bands, band, minimum(exp2(gain * exponent), 1.0))
     carried = 0.0
     for place in gains.carried:

@@ -24,8 +24,8 @@ transformers = pytest.importorskip("transformers", reason="needs the train extra
 from tools.suppressor.__main__ import main  # noqa: E402
 from tools.suppressor.batches import Batch  # noqa: E402
 from tools.suppressor.model import SMALLEST, Model, Sizes  # noqa: E402
+from tools.suppressor.output_loss import OutputLoss, suppressed  # noqa: E402
 from tools.suppressor.recurrence import scan  # noqa: E402
-from tools.suppressor.speech_loss import SpeechLoss, suppressed  # noqa: E402
 
 
 @pytest.mark.parametrize("sizes", [SMALLEST, Sizes()])
@@ -88,7 +88,7 @@ def tiny_whisper(tmp_path):
     return str(tmp_path / "whisper")
 
 
-def test_the_speech_loss_hears_the_gains_as_the_canceller_applies_them():
+def test_tuning_hears_the_gains_as_the_canceller_applies_them():
     torch.manual_seed(0)
     logits, voice = 2 * torch.randn(16, 4), torch.tensor(0.5)
     outputs = table(np.zeros(VOICE + 16))
@@ -103,15 +103,16 @@ def test_the_speech_loss_hears_the_gains_as_the_canceller_applies_them():
     np.testing.assert_allclose(out.std(1) / tones.std(1), gains.by_bin[bins], atol=0.1)
 
 
-def test_the_speech_loss_is_least_for_gains_that_keep_the_voice_and_take_the_rest(tiny_whisper):
+def test_the_output_losses_are_least_for_gains_that_keep_the_voice_and_take_the_rest(tiny_whisper):
     near, hiss = (np.tile(x, (8, 1)) for x in (speech(1), noise(1, -20)))
     near[:, RATE // 2 :] = hiss[:, : RATE // 2 + 160] = 0
     sounds = torch.tensor(np.stack([near + hiss, near, 0 * near], 1))
-    batch, loss = Batch(*[None] * 3, torch.ones(100, 8), sounds, None), SpeechLoss(tiny_whisper)
+    batch, loss = Batch(*[None] * 3, torch.ones(100, 8), sounds, None), OutputLoss(tiny_whisper)
     opened = torch.full((100, 8, 16, 2, 4), 9.0)
     right = torch.cat([opened[:51], -opened[51:]])
     best, *others = (loss(gains, torch.zeros(100, 8), batch) for gains in (right, opened, -opened))
-    assert best < min(others) / 10
+    for name in ("spectrum", "speech"):
+        assert best[name] < min(other[name] for other in others) / 10
 
 
 def test_one_command_goes_from_a_corpus_to_weights_and_carries_on(tmp_path, tiny_whisper):

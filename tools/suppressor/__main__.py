@@ -10,7 +10,7 @@ from aec.stages.postfilter.network import WEIGHTS_FILE, pack_weights
 from tools.simulation.corpus import Corpus
 from tools.suppressor.examples import write_shard
 from tools.suppressor.model import SMALLEST, Model, Sizes
-from tools.suppressor.speech_loss import SpeechLoss
+from tools.suppressor.output_loss import OutputLoss
 from tools.suppressor.train import Plan, train
 
 _TUNING_RATE_SHARE = 0.25
@@ -25,8 +25,8 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.option("--shard-seconds", default=1200, help="Each second takes 240 kB.")
 @click.option("--steps", default=30000, help="Of 20 s of calls each.")
 @click.option("--learning-rate", default=4e-3)
-@click.option("--tuning-steps", default=5000, help="After those, with the speech loss as well.")
-@click.option("--whisper", default="openai/whisper-base", help="That loss's model, or its folder.")
+@click.option("--tuning-steps", default=5000, help="After those, with losses on the output too.")
+@click.option("--whisper", default="openai/whisper-base", help="The recogniser, or its folder.")
 @click.option("--seed", default=0)
 @click.option(
     "--start-from",
@@ -69,7 +69,7 @@ def main(
     train(model, work, out, Plan("training", steps, learning_rate, seed))
     if tuning_steps:
         rate = learning_rate * _TUNING_RATE_SHARE
-        train(model, work, out, Plan("tuning", tuning_steps, rate, seed + 1, SpeechLoss(whisper)))
+        train(model, work, out, Plan("tuning", tuning_steps, rate, seed + 1, OutputLoss(whisper)))
 
 
 if __name__ == "__main__":

@@ -36,10 +36,9 @@ SILENT, VOICE, OTHER_SOUND = range(3)  # what the near end does in a frame
 _CALL_SECONDS, _CALL_SHARES = (12, 18, 36), (0.55, 0.35, 0.1)
 _WARM_START_SHARE = 0.12
 # This share of the ideal gain counts the phase, which a louder echo spoils.
-_PHASE_SHARE = 0.3
+PHASE_SHARE = 0.3
 # A near end is heard when it is within these many dB of its own peak, and of the rest.
 _NEAR_RANGE_DB, _NEAR_UNDER_REST_DB = 30.0, 10.0
-_LOUDEST_SOUND = 100.0
 _GROUPS = BANDS // GROUP_BANDS
 
 PIECE = np.dtype(
@@ -49,7 +48,7 @@ PIECE = np.dtype(
         ("figures", np.int8, (PIECE_FRAMES, FEATURES - ROWS * BANDS)),
         ("targets", np.uint8, (6, PIECE_FRAMES, _GROUPS, GROUP_BANDS)),
         ("near", np.uint8, (PIECE_FRAMES,)),
-        ("sounds", np.float16, (3, RATE)),  # the error, the near end and the noise
+        ("sounds", np.float16, (3, RATE)),  # error, near end and noise, over the usual error
     ]
 )
 USUAL_SETTINGS = Settings(
@@ -125,8 +124,8 @@ def pieces_of(call: Call, settings: Settings, weights: Weights, restart: int = 0
         VOICE if call.near_is_voice else OTHER_SOUND
     )
     sounds = soxr.resample(np.c_[error.ravel(), near, noise], settings.sample_rate, RATE)
-    # Half precision has little range, so the call's loudest sample is brought to its top.
-    sounds *= _LOUDEST_SOUND / (np.abs(sounds).max() + 1e-9)
+    usual_rms = np.mean(error.std(axis=1) ** (2 * COMPRESSION)) ** (0.5 / COMPRESSION)
+    sounds /= max(usual_rms, 3e-5)  # full scale then still fits half precision
     pieces["sounds"] = sounds.reshape(len(pieces), RATE, -1).swapaxes(1, 2)
     return pieces
 
@@ -161,7 +160,7 @@ def _targets(settings: Settings, *signals: Signal) -> tuple[np.ndarray, np.ndarr
     for wanted in (near + noise, near):
         wanted_size = np.abs(wanted) + tiny
         cosine = (wanted * error.conj()).real / (size * wanted_size)
-        fit = compressed * wanted_size**COMPRESSION * (1 - _PHASE_SHARE * (1 - cosine))
+        fit = compressed * wanted_size**COMPRESSION * (1 - PHASE_SHARE * (1 - cosine))
         ideals.append(255 * (fit @ means) / (np.square(compressed) @ means + tiny))
 
     usual = max(np.mean(powers[ERROR] ** COMPRESSION) ** (1 / COMPRESSION), 1e-7)

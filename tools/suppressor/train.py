@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     steps: int
     learning_rate: float
     seed: int
-    speech_loss: Callable[[Tensor, Tensor, Batch], Tensor] | None = None
+    output_loss: Callable[[Tensor, Tensor, Batch], Losses] | None = None
 
 
 def train(model: Model, work: Path, out: Path, plan: Plan) -> None:
@@ -91,7 +91,7 @@ def _pass(model: Model, batches: Batches, plan: Plan) -> Losses:
     gains, voice, state = model(batch.rows, batch.figures, batch.state)
     batches.carry(state)
     named = losses(gains, voice, batch.targets, batch.near)
-    return named | {"speech": plan.speech_loss(gains, voice, batch)} if plan.speech_loss else named
+    return named | plan.output_loss(gains, voice, batch) if plan.output_loss else named
 
 
 def _summary(steps: list[Losses]) -> str:

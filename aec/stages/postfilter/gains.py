@@ -61,7 +61,7 @@ def spread_gains(gains: Gains, outputs: Array, may_echo: bool) -> None:
         store(bands, band, minimum(exp2(gain * exponent), 1.0))
     carried = 0.0
     for place in gains.carried:
-        carried += bands[place]
+        carried += bands[int(place)]
     bands[BANDS] = carried / _CARRIED_BANDS
     interpolated = gains.upper_shares.size
     for k in range(interpolated - interpolated % LANES, gains.by_bin.size, LANES):

@@ -25,7 +25,7 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.option("--shard-seconds", default=1200, help="Each second takes 240 kB.")
 @click.option("--steps", default=30000, help="Of 20 s of calls each.")
 @click.option("--learning-rate", default=4e-3)
-@click.option("--tuning-steps", default=5000, help="After those, with losses on the output too.")
+@click.option("--tuning-steps", default=0, help="After those, with losses on the output too.")
 @click.option("--whisper", default="openai/whisper-base", help="The recogniser, or its folder.")
 @click.option("--seed", default=0)
 @click.option(

@@ -12,7 +12,7 @@ from tools.suppressor.examples import COMPRESSION, LOWEST_POWER_DB, POWER_STEP_D
 _DENOISE_WEIGHT = 0.6
 # Echo is most audible where nobody speaks. There its level over the room's noise counts in dB, down
 # to this far under the call's usual error.
-_AUDIBLE_WEIGHT = 0.045
+_AUDIBLE_WEIGHT = 0.03
 _LOUD_LEAK_NEPERS = 2.3  # 10 dB. A leak this loud counts double, as a listener recalls the worst
 _AUDIBLE_RANGE_DB = 30.0
 _SPEECH_MARGIN_FRAMES = 3

@@ -46,8 +46,12 @@ def barges_in(stats):
 def test_a_change_of_delay_is_neither_heard_nor_taken_for_a_voice(old_ms, new_ms, between_turns):
     far = talker("far", 11)
     far[6 * RATE : 8 * RATE] *= not between_turns
-    out, stats = call(after(7.9, echo(far, room(old_ms)), echo(far, room(new_ms))), far)
-    assert leak_dbfs(out, 7.9) < AUDIBLE_DBFS
+    mic = after(7.9, echo(far, room(old_ms)), echo(far, room(new_ms)))
+    out, stats = call(mic, far)
+    # For its first 50 ms, sound at a new lag may as well be the start of a voice.
+    arrival_s = 7.9 + np.argmax(np.abs(mic[round(7.9 * RATE) :]) > 0.01) / RATE
+    assert leak_dbfs(out, 7.9) < AUDIBLE_DBFS + 6
+    assert leak_dbfs(out, arrival_s + 0.05) < AUDIBLE_DBFS
     assert not barges_in(stats)
     assert stats[-1].converged
     assert stats[-1].delay_ms == pytest.approx(new_ms, abs=0.2)

@@ -20,7 +20,7 @@ def main() -> None:
             [sys.executable, "-P", sys.argv[1], *case], input=bytes(9600), capture_output=True
         )
         print(*case, done.stderr.decode(), end="")
-        facts = json.loads(done.stderr)
+        facts = json.loads(done.stderr.splitlines()[-1])
         if facts["compiled"] or facts["written"] or facts["heavy"]:
             sys.exit("the start was not from prebuilt code alone")
         if facts["peak_mb"] > _MAX_PEAK_MB:

@@ -25,6 +25,10 @@ NOTICE = "Compiling for this machine. It can take a minute, on the first run onl
 _PACKAGE_PARENT = Path(__file__).parents[2]
 _DIGEST_BYTES = 32
 _CACHED_FILES = 200  # every edit adds one, of about 100 kB
+# Not by PYTHONPATH: in a build, pip's start-up code takes the checkout out of that again.
+_RUN_MODULE = (
+    "import runpy, sys; sys.path[:0] = sys.argv[2:]; runpy.run_module(sys.argv[1], {}, '__main__')"
+)
 
 _engines: list[llvm.ExecutionEngine] = []  # they own the memory that the code is in
 _wheel_folder: Path | None = None
@@ -131,9 +135,9 @@ def _compile(
     # numba's settings would change the code, and not its name.
     environment = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_")}
     environment["NUMBA_DISABLE_INTEL_SVML"] = "1"
-    environment["PYTHONPATH"] = os.pathsep.join(map(str, [_PACKAGE_PARENT, *sys.path]))
+    paths = map(str, [_PACKAGE_PARENT, *sys.path])
     done = subprocess.run(
-        [sys.executable, "-P", "-m", "aec.kernels.compiler"],
+        [sys.executable, "-P", "-c", _RUN_MODULE, "aec.kernels.compiler", *paths],
         input=pickle.dumps((function.__module__, function.__name__, layout, targets)),
         capture_output=True,
         env=environment,

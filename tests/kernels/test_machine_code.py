@@ -84,6 +84,13 @@ def test_a_checkout_uses_the_code_of_an_installed_copy(built, tmp_path):
     assert run(copy_package(tmp_path), PYTHONPATH=str(built)) == (14, False)
 
 
+def test_it_compiles_where_start_up_code_prunes_the_path_as_pips_does(tmp_path):
+    root = copy_package(tmp_path / "checkout")
+    pruning = f"import sys; sys.path[:] = [p for p in sys.path if p != {str(root)!r}]"
+    (tmp_path / "sitecustomize.py").write_text(pruning)
+    assert run(root, PYTHONPATH=str(tmp_path)) == (14, True)
+
+
 def test_damaged_code_is_compiled_anew_even_with_nowhere_to_keep_it(moved):
     own_file(moved).write_bytes(own_file(moved).read_bytes()[:-100])
     (moved / "cache").touch()

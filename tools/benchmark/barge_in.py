@@ -16,6 +16,7 @@ _ECHO_S, _VOICE_S = 28, 2
 _ECHO_DBFS, _NOISE_DBFS = -28, -60
 _VOICE_LEVELS_DB = (-10, 0)  # over the echo
 _MISSED_MS = 1000
+_CLEAN, _OVERDRIVEN, _BROKEN = _DEVICES = range(3)
 # Threshold and evidence, from eager to wary.
 _POINTS = sorted(
     {
@@ -58,10 +59,14 @@ def measure_barge_in(speech: Path, draws: int) -> Report:
 
 
 def _probabilities(speech: Path, seed: int) -> Signal:
-    """Of a voice, frame by frame. Every other pair of calls has an overdriven loudspeaker."""
+    """Of a voice, frame by frame. Pairs of calls take the kinds of device in turn."""
     rng, count = np.random.default_rng(seed), (_ECHO_S + _VOICE_S) * RATE
     far = at_level(talk(rng, talkers(speech, rng), count, 0.5, 4), -26)
-    played = acoustics.overdrive(rng, far) if seed // 2 % 2 else far
+    device = seed // 2 % len(_DEVICES)
+    played = far if device == _CLEAN else acoustics.overdrive(rng, far)
+    if device == _BROKEN:  # its driver scrambles the echo, and its delay grows in mid-call
+        gap = np.zeros(int(rng.integers(RATE // 100, RATE // 5)), np.float32)
+        played = np.insert(acoustics.scramble(rng, played), count // 2, gap)[:count]
     path = acoustics.room(rng, rng.uniform(0.2, 0.6), rng.uniform(0, 10))
     path = np.pad(path, (int(rng.integers(RATE // 5)), 0))
     mic = at_level(acoustics.convolve(played, path), _ECHO_DBFS)

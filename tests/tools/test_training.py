@@ -14,6 +14,7 @@ from aec.stages.postfilter.network import VOICE, WEIGHTS_FILE, pack_weights, shi
 from tests.compiled import compiled
 from tests.signals import RATE, echo, noise, room, speech
 from tests.stages.settings import frames, settings
+from tools.simulation.acoustics import with_modes
 from tools.simulation.calls import Call
 from tools.simulation.corpus import KINDS
 from tools.suppressor import examples
@@ -23,6 +24,7 @@ transformers = pytest.importorskip("transformers", reason="needs the train extra
 
 from tools.suppressor.__main__ import main  # noqa: E402
 from tools.suppressor.batches import Batch  # noqa: E402
+from tools.suppressor.loss import losses  # noqa: E402
 from tools.suppressor.model import SMALLEST, Model, Sizes  # noqa: E402
 from tools.suppressor.output_loss import OutputLoss, suppressed  # noqa: E402
 from tools.suppressor.recurrence import scan  # noqa: E402
@@ -76,6 +78,22 @@ def test_targets_keep_the_voice_and_take_the_echo():
     assert talking["targets"][examples.KEEPING_NOISE :, 2:].mean() > 250
     assert echoing["targets"][examples.KEEPING_NOISE, 6:20].mean() < 150
     assert echoing["targets"][examples.REMOVING_NOISE].max() < 10
+
+
+def test_one_loud_band_of_echo_costs_more_than_a_faint_echo_in_all():
+    def cost(echo_db):
+        levels_db = torch.zeros(6, 9, 1, BANDS)
+        levels_db[examples.NEAR], levels_db[examples.ECHO] = examples.LOWEST_POWER_DB, echo_db
+        targets = (levels_db - examples.LOWEST_POWER_DB) / examples.POWER_STEP_DB
+        opened, silent = torch.full((9, 1, 16, 2, 4), 9.0), torch.zeros(9, 1)
+        return losses(opened, silent, targets.unflatten(-1, (16, 4)), silent)["audible echo"]
+
+    assert cost(torch.where(torch.arange(BANDS) == 6, 30, -70)) > 2 * cost(0)
+
+
+def test_a_mode_rings_on_at_its_frequency_after_the_room_has_died():
+    taps = with_modes(np.random.default_rng(0), room(), np.array([300.0]), 2.0)
+    assert np.abs(np.fft.rfft(taps[RATE // 2 :])).argmax() == 300
 
 
 @pytest.fixture

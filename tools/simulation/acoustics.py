@@ -11,6 +11,7 @@ from tools.simulation.sources import RATE, Signal, colour_db, gain, per_sample, 
 
 _RESPONSE_TAPS = 512
 _OVERSAMPLING = 4
+_LONGEST_ROOM = 3 * RATE // 2
 
 
 def response(rng: Generator, low_hz: float, high_hz: float, depth_db: float) -> Signal:
@@ -26,7 +27,7 @@ def response(rng: Generator, low_hz: float, high_hz: float, depth_db: float) -> 
 
 def room(rng: Generator, decay_s: float, direct_db: float) -> Signal:
     """Direct sound `direct_db` over early reflections and a tail whose highs die first."""
-    count = int(min(decay_s, 1.5) * RATE)
+    count = min(int(decay_s * RATE), _LONGEST_ROOM)
     time_s = np.arange(count) / RATE
     noise = rng.standard_normal(count)
     sparse = rng.random(count) < 0.02 + (time_s / rng.uniform(0.01, 0.06)) ** 2
@@ -45,10 +46,22 @@ def measured_room(rng: Generator, taps: Signal, decay_s: float, direct_db: float
     """A measured response, damped to ring for `decay_s` at most, with its direct sound raised."""
     taps = soxr.resample(taps, RATE * rng.choice([0.8, 0.9, 1, 1.1, 1.25]), RATE)
     start = max(int(np.argmax(np.abs(taps) > 0.3 * np.abs(taps).max())) - 8, 0)
-    taps = taps[start:][: int(min(2 * decay_s, 1.5) * RATE)]
+    taps = taps[start:][: min(int(2 * decay_s * RATE), _LONGEST_ROOM)]
     taps *= gain(-20 * np.arange(len(taps)) / RATE / decay_s)
     taps[:40] *= gain(max(direct_db - 6, 0))
     return taps / np.linalg.norm(taps)
+
+
+def with_modes(rng: Generator, taps: Signal, modes_hz: Signal, decay_s: float) -> Signal:
+    """A room or a casing that rings at `modes_hz` for about `decay_s`, after all else has died."""
+    time_s = np.arange(max(len(taps), _LONGEST_ROOM)) / RATE
+    ringing = np.zeros(len(time_s))
+    for hz in modes_hz:
+        decay = 10 ** (-3 * time_s / (decay_s * rng.uniform(0.6, 1.3)))
+        peak = np.linalg.norm(taps) * gain(rng.uniform(-8, 12))
+        ringing += 2 * peak * decay / decay.sum() * np.sin(2 * np.pi * (hz * time_s + rng.random()))
+    ringing[: len(taps)] += taps
+    return ringing.astype(np.float32)
 
 
 def convolve(signal: Signal, taps: Signal) -> Signal:

@@ -31,15 +31,22 @@ class _Setting:
         self.decay_s = float(np.clip(rng.lognormal(np.log(0.45), 0.55), 0.1, 2))
         self.tidy = self.chance(0.35)  # a good loudspeaker and a plain microphone
         self.turn = int(rng.integers(count // 4, count * 7 // 8))
+        modes = rng.integers(1, 16) if self.chance(0.3) else 0
+        self.modes_hz = rng.uniform(150, 500) * 2 ** rng.normal(0, 0.6, modes)
+        self.mode_decay_s = rng.uniform(0.5, 2.5)
 
     def chance(self, share: float) -> bool:
         return bool(self.rng.random() < share)
 
     def room(self, direct_db: float) -> Signal:
         if self.chance(0.5):
-            return acoustics.room(self.rng, self.decay_s, direct_db)
-        taps = self.corpus.rooms.pick(self.rng)
-        return acoustics.measured_room(self.rng, taps, self.decay_s, direct_db)
+            taps = acoustics.room(self.rng, self.decay_s, direct_db)
+        else:
+            measured = self.corpus.rooms.pick(self.rng)
+            taps = acoustics.measured_room(self.rng, measured, self.decay_s, direct_db)
+        if not len(self.modes_hz):
+            return taps
+        return acoustics.with_modes(self.rng, taps, self.modes_hz, self.mode_decay_s)
 
     def switch(self, period_s: float) -> Signal:
         """True and false by turns, for about `period_s` each."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from aec.stages.postfilter.bands import EDGES_HZ, GROUP_BANDS
 from tools.suppressor import examples
 from tools.suppressor.examples import COMPRESSION, LOWEST_POWER_DB, POWER_STEP_DB
 
@@ -23,6 +24,7 @@ _FAINT_VOICE_COST = 0.15
 _FALSE_ALARM_COST, _ALARM_MARGIN_FRAMES = 6.0, 30
 
 _NEPERS_PER_STEP = POWER_STEP_DB * math.log(10) / 10
+_WIDTHS = torch.tensor(EDGES_HZ).diff().reshape(-1, GROUP_BANDS) / EDGES_HZ[-1]
 
 
 def losses(
@@ -47,7 +49,8 @@ def losses(
         costs += (_FALSE_ALARM_COST - 1) * lonely
         floor = wanted + 10 ** (-_AUDIBLE_RANGE_DB / 10)
         echo *= quiet[..., None, None]
-        audible = echo / (floor + noise), (echo + noise * quiet[..., None, None]) / floor
+        unwanted = echo, echo + noise * quiet[..., None, None]
+        masking = floor + noise, floor
 
     named = {}
     log_gains = functional.logsigmoid(gain_logits.permute(3, 0, 1, 2, 4).contiguous())
@@ -56,9 +59,15 @@ def losses(
             torch.exp(log_gains[head] * COMPRESSION) - values[examples.KEEPING_NOISE + head] / 255
         )
         named[name] = (weights * miss.square()).mean() * (10 * share)
-        left = torch.log1p(torch.exp(2 * log_gains[head]) * audible[head])
-        left = left * (1 + left / _LOUD_LEAK_NEPERS)
-        named[f"audible {name}"] = left.mean() * (_AUDIBLE_WEIGHT * share * (3 - 2 * head))
+        audible = _audibility(torch.exp(2 * log_gains[head]) * unwanted[head], masking[head])
+        named[f"audible {name}"] = audible * (_AUDIBLE_WEIGHT * share * (3 - 2 * head))
     wrong = functional.binary_cross_entropy_with_logits(voice_logits, is_voice.float(), costs)
     named["voice"] = wrong * _VOICE_WEIGHT
     return named
+
+
+def _audibility(leak: Tensor, masking: Tensor) -> Tensor:
+    """Band by band, and as a whole: in a mean over bands, one loud tone counts for too little."""
+    whole = (leak * _WIDTHS).sum((2, 3)) / (masking * _WIDTHS).sum((2, 3))
+    bands, whole = (torch.log1p(ratio) for ratio in (leak / masking, whole))
+    return torch.stack([(x * (1 + x / _LOUD_LEAK_NEPERS)).mean() for x in (bands, whole)]).sum()

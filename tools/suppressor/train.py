@@ -26,6 +26,9 @@ _MAX_GRADIENT = 1.0
 _AVERAGING_RATE = 0.005
 _REPORT_STEPS = 500
 _VALIDATION_BATCHES = 60
+# The losses on the output reward only what is kept. At their usual weights, these terms would give
+# way to them, and echo would leak wherever it might be the start of a word.
+_TUNING_WEIGHTS = {"audible echo": 4.0, "audible noise": 3.0, "voice": 2.0}
 
 Losses = dict[str, Tensor]
 
@@ -91,7 +94,10 @@ def _pass(model: Model, batches: Batches, plan: Plan) -> Losses:
     gains, voice, state = model(batch.rows, batch.figures, batch.state)
     batches.carry(state)
     named = losses(gains, voice, batch.targets, batch.near)
-    return named | plan.output_loss(gains, voice, batch) if plan.output_loss else named
+    if plan.output_loss is None:
+        return named
+    weighed = {name: loss * _TUNING_WEIGHTS.get(name, 1) for name, loss in named.items()}
+    return weighed | plan.output_loss(gains, voice, batch)
 
 
 def _summary(steps: list[Losses]) -> str:

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import soundfile as sf
 
 from tests.signals import RATE, echo, room, speech
-from tools.benchmark.barge_in import onsets
+from tools.benchmark.barge_in import measure_barge_in, onsets
 from tools.benchmark.cancellers import VARIANTS, Canceller, stream
 from tools.benchmark.report import Report, drop_db
 
@@ -44,3 +45,18 @@ def test_a_report_gives_means():
 def test_each_rise_of_the_flag_is_one_onset():
     probabilities = np.repeat([0.0, 1, 0, 1], [10, 30, 60, 30])
     assert onsets(probabilities, 0.5, 2.0).tolist() == [13, 103]
+
+
+def test_the_barge_in_curve_counts_alarms_on_recordings_of_the_far_end_alone(tmp_path):
+    talkers, recordings = tmp_path / "speech", tmp_path / "recordings"
+    for folder in (talkers, recordings):
+        folder.mkdir()
+    for seed in range(2):
+        sf.write(talkers / f"{seed}.wav", speech(6, seed=seed), RATE)
+    far, voice = speech(4), speech(4, seed=5)
+    for name, mic in (("a_farend", 0 * far), ("b_farend", voice), ("c_doubletalk", voice)):
+        sf.write(recordings / f"{name}_mic.wav", mic, RATE)
+        sf.write(recordings / f"{name}_lpb.wav", 0 * far, RATE)
+    header, _, *rows = measure_barge_in(talkers, 1, recordings).markdown().splitlines()
+    assert header.endswith("alarm, of 2 |")
+    assert {row.split("|")[-2].strip() for row in rows} == {"1.0"}

@@ -6,6 +6,7 @@ import numpy as np
 
 import aec
 from aec.stages.detectors import near_end
+from tools.benchmark.recordings import read_recordings, scenario_of
 from tools.benchmark.report import Report
 from tools.simulation import acoustics
 from tools.simulation.corpus import talkers
@@ -20,8 +21,10 @@ _CLEAN, _OVERDRIVEN, _BROKEN = _DEVICES = range(3)
 # Threshold and evidence, from eager to wary.
 _POINTS = sorted(
     {
+        (0.1, 0.2),
+        (0.2, 0.5),
         (0.4, 1.0),
-        (0.4, 2.5),
+        (0.6, 1.0),
         (0.7, 1.5),
         (0.8, 1.5),
         (0.9, 1.0),
@@ -39,12 +42,20 @@ def onsets(probabilities: np.ndarray, threshold: float, evidence: float) -> np.n
     return np.flatnonzero(np.diff(np.r_[0, active]) > 0)
 
 
-def measure_barge_in(speech: Path, draws: int) -> Report:
-    report, calls = Report(), [_probabilities(speech, seed) for seed in range(draws)]
+def measure_barge_in(speech: Path, draws: int, recordings: Path | None = None) -> Report:
+    """Of `recordings`, those of the far end alone count."""
+    real = [
+        _probabilities(mic, far, rate)
+        for name, mic, far, rate in (read_recordings(recordings) if recordings else ())
+        if scenario_of(name) == "st"
+    ]
+    report = Report()
+    calls = [_probabilities(*_call(speech, seed), RATE) for seed in range(draws)]
     for threshold, evidence in _POINTS:
         shipped = (threshold, evidence) == (near_end.THRESHOLD, near_end.EVIDENCE)
         rises = [onsets(call, threshold, evidence) - _ECHO_S * _FRAMES_PER_S for call in calls]
-        waits_ms = [10 * min(frames[frames >= 0] + 1, default=_MISSED_MS) for frames in rises]
+        never = _VOICE_S * _FRAMES_PER_S
+        waits_ms = [10 * min(frames[frames >= 0] + 1, default=never) for frames in rises]
         figures = {
             "Median wait, ms": np.median(waits_ms),
             "90 % within, ms": np.percentile(waits_ms, 90),
@@ -53,13 +64,16 @@ def measure_barge_in(speech: Path, draws: int) -> Report:
             * 3600
             / _ECHO_S,
         }
+        if real:
+            alarmed = sum(len(onsets(clip, threshold, evidence)) > 0 for clip in real)
+            figures[f"Recordings with an alarm, of {len(real)}"] = alarmed
         name = f"{threshold}, {evidence}" + " (shipped)" * shipped
         report.add(name, {label: float(value) for label, value in figures.items()})
     return report
 
 
-def _probabilities(speech: Path, seed: int) -> Signal:
-    """Of a voice, frame by frame. Pairs of calls take the kinds of device in turn."""
+def _call(speech: Path, seed: int) -> tuple[Signal, Signal]:
+    """The mic and the far end. Pairs of calls take the kinds of device in turn."""
     rng, count = np.random.default_rng(seed), (_ECHO_S + _VOICE_S) * RATE
     far = at_level(talk(rng, talkers(speech, rng), count, 0.5, 4), -26)
     device = seed // 2 % len(_DEVICES)
@@ -74,9 +88,15 @@ def _probabilities(speech: Path, seed: int) -> Signal:
     voice = talk(rng, talkers(speech, rng), 2 * _VOICE_S * RATE, 0.02, 10)
     voice = voice[np.argmax(np.abs(voice) > voice.std()) :][: _VOICE_S * RATE]
     mic[_ECHO_S * RATE :] += at_level(voice, _ECHO_DBFS + _VOICE_LEVELS_DB[seed % 2])
-    canceller, probabilities = aec.EchoCanceller(RATE), []
+    return mic, far
+
+
+def _probabilities(mic: Signal, far: Signal, rate: int) -> Signal:
+    """Of a voice, frame by frame."""
+    canceller, probabilities = aec.EchoCanceller(rate), []
     state = canceller._channels[0].chain.near_end.scalars
-    for pair in zip(*np.reshape([mic, far], (2, -1, canceller.frame_samples)), strict=True):
-        canceller.process(*pair)
+    frame = canceller.frame_samples
+    for end in range(frame, len(mic) + 1, frame):
+        canceller.process(mic[end - frame : end], far[end - frame : end])
         probabilities.append(state["probability"][0])
     return np.array(probabilities)

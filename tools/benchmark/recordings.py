@@ -1,6 +1,7 @@
 """Scores a folder of real recordings with AECMOS, a model of listeners' ratings."""
 
 import logging
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,19 +18,30 @@ _LONGEST_S = 19.9
 _NEAR_END_ALONE_S = 15
 
 
-def measure_recordings(folder: Path, makers: dict[str, Maker], per_clip: bool) -> Report:
-    report, pairs = Report(), find_pairs(folder)
+def read_recordings(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, int]]:
+    """The name, mic, far end and sample rate of each."""
+    pairs = find_pairs(folder)
     if not pairs:
         raise ValueError(f"{folder} holds no NAME_mic file with a NAME_lpb or NAME_far")
     for pair in pairs:
         mic_file, far_file = open_pair(pair.mic, pair.far(), [1], [1])
         rate = mic_file.sample_rate
         mic, far = mic_file.read(rate)[:, 0], far_file.read(rate)[:, 0]
-        mic, far = mic[: len(far)], far[: len(mic)]
+        yield pair.name, mic[: len(far)], far[: len(mic)], rate
+
+
+def scenario_of(name: str) -> str:
+    """As AECMOS calls it: single talk at the far end or the near end, or double talk."""
+    return "st" if "farend" in name else "nst" if "nearend" in name else "dt"
+
+
+def measure_recordings(folder: Path, makers: dict[str, Maker], per_clip: bool) -> Report:
+    report = Report()
+    for clip, mic, far, rate in read_recordings(folder):
         for name, make in makers.items():
-            figures = _score(pair.name, mic, far, stream(make, mic, far, rate).out, rate)
-            report.add(f"{pair.name}: {name}" if per_clip else name, figures)
-        logging.getLogger("benchmark").info(pair.name)
+            figures = _score(clip, mic, far, stream(make, mic, far, rate).out, rate)
+            report.add(f"{clip}: {name}" if per_clip else name, figures)
+        logging.getLogger("benchmark").info(clip)
     return report
 
 
@@ -38,8 +50,7 @@ def _score(
 ) -> dict[str, float]:
     from speechmos import aecmos
 
-    scenario = "st" if "farend" in name else "nst" if "nearend" in name else "dt"
-    seconds = len(mic) / rate
+    scenario, seconds = scenario_of(name), len(mic) / rate
     if seconds >= 20:
         seconds = min((seconds - _NEAR_END_ALONE_S * (scenario == "dt")) / 2, _LONGEST_S)
     mic, far, out = (

@@ -58,6 +58,13 @@ def test_double_talk_hides_a_fit_and_changes_nothing():
     assert (call.state.converged, call.state.absent) == (1, 0)
 
 
+def test_a_chance_likeness_that_gives_no_lag_does_not_lengthen_the_wait_for_an_echo():
+    call = Call(lag=-1)
+    call.run(3, 1.0, significance=4)
+    call.run(call.stage.timeout_frames, 1.0)
+    assert echo_state.is_surely_absent(call.stage)
+
+
 def test_a_fit_without_a_lag_proves_nothing():
     call = Call(lag=-1)
     assert call.run(100, 0.01, significance=30) == []

@@ -71,7 +71,7 @@ def judge_echo(
     state.event, state.unconfirmed_frames = NO_EVENT, state.unconfirmed_frames + 1
     if state.due:
         _judge_fit(echo_state, engine, found.lag >= 0)
-    _judge_presence(echo_state, engine, found.significance, far)
+    _judge_presence(echo_state, engine, estimator, far)
     state.holding = state.diverged and filters.proven
     state.delay_known = found.lag >= 0 and state.frames_left > 0
     state.converged = filters.proven and state.delay_known and not state.diverged
@@ -99,20 +99,22 @@ def _judge_fit(echo_state: EchoState, engine: DualFilter, lag_found: bool) -> No
 
 @routine
 def _judge_presence(
-    echo_state: EchoState, engine: DualFilter, significance: float, activity: FarActivity
+    echo_state: EchoState, engine: DualFilter, estimator: DelayEstimator, activity: FarActivity
 ) -> None:
     state, filters, far = echo_state.scalars[0], engine.scalars[0], activity.scalars[0]
     cancelling = state.due and not state.diverged and filters.error_ratio < USEFUL_ERROR_RATIO
-    if significance > SIGNIFICANT or cancelling or state.event == RESUMED:
+    found = estimator.scalars[0]
+    if found.significance > SIGNIFICANT or cancelling or state.event == RESUMED:
         state.frames_left = _HIDDEN_TIMEOUT_FRAMES
-    if state.diverged and filters.proven:
+    may_fit = found.lag >= 0 and not (state.diverged and filters.proven)
+    if not may_fit:
         state.frames_left = min(state.frames_left, echo_state.timeout_frames)
     if far.playing and filters.learning:
         if far.power > _LOUDER * state.tested_power:
             state.tested_power = far.power
             state.frames_left = max(state.frames_left, echo_state.timeout_frames)
         state.tested_power += _FAR_POWER_RATE * (far.power - state.tested_power)
-        if significance < SUGGESTIVE:
+        if found.significance < SUGGESTIVE:
             state.frames_left = max(state.frames_left - 1, 0)
     state.absent = 0 if state.frames_left else state.absent + 1
 

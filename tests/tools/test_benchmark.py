@@ -7,7 +7,7 @@ import soundfile as sf
 from tests.signals import RATE, echo, room, speech
 from tools.benchmark.barge_in import measure_barge_in, onsets
 from tools.benchmark.cancellers import VARIANTS, Canceller, stream
-from tools.benchmark.report import Report, drop_db
+from tools.benchmark.report import Report, drop_db, erle_db
 
 
 @pytest.mark.parametrize("takes_int16", [False, True])
@@ -33,6 +33,10 @@ def test_every_variant_runs_and_differs_from_the_others():
     mic = echo(np.tanh(far / 0.1) / 10, room())
     outs = {stream(make, mic, far, RATE).out.tobytes() for make in VARIANTS.values()}
     assert len(outs) == len(VARIANTS)
+
+
+def test_a_muted_clip_cannot_carry_a_mean():
+    assert erle_db(speech(1), np.zeros(RATE)) == 60
 
 
 def test_a_report_gives_means():

@@ -9,7 +9,7 @@ import soxr
 
 from aec.files.pairs import find_pairs, open_pair
 from tools.benchmark.cancellers import Maker, stream
-from tools.benchmark.report import Report, drop_db
+from tools.benchmark.report import Report, erle_db
 
 _MOS_RATE = 16000
 # AECMOS hears less than 20 s. A longer challenge clip begins with time to converge, and in double
@@ -59,7 +59,7 @@ def _score(
     )
     mos = aecmos.run({"mic": mic, "lpb": far, "enh": out}, _MOS_RATE, scenario)
     return {
-        "st": {"Far end: echo MOS": mos["echo_mos"], "Far end: ERLE dB": drop_db(mic, out)},
+        "st": {"Far end: echo MOS": mos["echo_mos"], "Far end: ERLE dB": erle_db(mic, out)},
         "dt": {"Double talk: echo MOS": mos["echo_mos"], "Double talk: other MOS": mos["deg_mos"]},
         "nst": {"Near end: other MOS": mos["deg_mos"]},
     }[scenario]

@@ -4,10 +4,16 @@ from collections import defaultdict
 
 import numpy as np
 
+_MAX_ERLE_DB = 60.0  # or one clip that is muted would carry a mean
+
 
 def drop_db(before: np.ndarray, after: np.ndarray) -> float:
     before_power, after_power = (np.square(s, dtype=np.float64).sum() for s in (before, after))
     return float(10 * np.log10((before_power + 1e-20) / (after_power + 1e-20)))
+
+
+def erle_db(mic: np.ndarray, out: np.ndarray) -> float:
+    return min(drop_db(mic, out), _MAX_ERLE_DB)
 
 
 class Report:

@@ -7,7 +7,7 @@ import numpy as np
 import soxr
 
 from tools.benchmark.cancellers import Maker, stream
-from tools.benchmark.report import Report, drop_db
+from tools.benchmark.report import Report, erle_db
 from tools.simulation import acoustics
 from tools.simulation.corpus import talkers
 from tools.simulation.sources import RATE, Signal, at_level, gain, talk
@@ -62,7 +62,7 @@ def measure_simulated(speech: Path, makers: dict[str, Maker], draws: int) -> Rep
                 # What clicks do to a filter soon heals, so only the 2 s after them count.
                 part = slice(10 * RATE, 12 * RATE) if "clicks" in fault else _JUDGED
                 out = stream(make, mic, far, RATE).out
-                report.add(name, {f"{fault}: ERLE dB": drop_db(mic[part], out[part])})
+                report.add(name, {f"{fault}: ERLE dB": erle_db(mic[part], out[part])})
             voice, out = near[_JUDGED], stream(make, mics["Steady"] + near, far, RATE).out[_JUDGED]
             report.add(name, {"Double talk: PESQ": pesq(RATE, voice, out, "wb")})
             report.add(name, {"Double talk: STOI %": 100 * stoi(voice, out, RATE)})

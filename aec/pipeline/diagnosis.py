@@ -20,8 +20,8 @@ def diagnose(chain: Chain, settings: Settings) -> tuple[Fault, ...]:
     if fault := signal_fault(chain.input_monitor, chain.mic, chain.far_activity):
         return (fault, *spoilt)
     error_ratio = chain.block.scalars[0]["error_ratio"]
-    if chain.order_monitor.scalars[0]["reversed"] and error_ratio > _WORKING_ERROR_RATIO:
-        return tuple(filter(None, [order_fault(chain.order_monitor), *spoilt]))
+    if (fault := order_fault(chain.order_monitor)) and error_ratio > _WORKING_ERROR_RATIO:
+        return (fault, *spoilt)
     if chain.echo_state.scalars[0]["absent"] > _ORDER_FRAMES:
         return (Fault.NO_ECHO, *spoilt)
     end_frames = int(chain.line.scalars[0]["delay"]) // settings.frame + settings.partitions

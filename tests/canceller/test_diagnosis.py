@@ -79,6 +79,14 @@ def test_lost_capture_is_named_as_a_late_reference(lost_s):
     assert "SWAPPED" not in set().union(*named)
 
 
+def test_a_late_reference_stays_named_when_the_old_path_fits_for_a_moment():
+    far = speech(26)
+    fitting = heard(far, room())
+    mic, moment = np.delete(fitting, np.s_[6 * RATE : 11 * RATE]), np.s_[16 * RATE : 33 * RATE // 2]
+    mic[moment] = fitting[moment]
+    assert all(names == {"LATE_REFERENCE"} for names in course(mic, far)[2 * 18 :])
+
+
 @pytest.mark.parametrize("bits", [16, 24])
 @pytest.mark.parametrize(("dtype", "scale"), [("<f4", 1), ("<i4", 2**31)])
 def test_bytes_of_32_bit_samples_are_named_as_that(dtype, scale, bits):

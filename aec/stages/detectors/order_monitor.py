@@ -79,7 +79,8 @@ def watch_order(
     state, found, ahead = monitor.scalars[0], monitor.backward.scalars[0], forward.scalars[0]
     state.verdict_due = 0
     lead_known = converged or ahead.significance > _SETTLED_SIGNIFICANCE
-    if lead_known and ahead.lag > mic.size:
+    # A finding ends when its own evidence does: the old path can fit for a moment by chance.
+    if lead_known and ahead.lag > mic.size and not state.reversed:
         if state.frames:
             forget_lag(monitor.backward)
         state.frames = state.reversed = state.votes = 0

@@ -78,6 +78,7 @@ from aec.stages.linear.time_domain_filter import (
 )
 from aec.stages.postfilter.bands import low_bins
 from aec.stages.postfilter.comfort_noise import ComfortNoise, make_comfort_noise, suppress
+from aec.stages.postfilter.deep_filter import DeepFilter, deep_filter, make_deep_filter
 from aec.stages.postfilter.features import Features, extract_features, make_features
 from aec.stages.postfilter.gains import Gains, make_gains, spread_gains
 from aec.stages.postfilter.network import VOICE, Network, Weights, make_network, run_network
@@ -122,6 +123,7 @@ class Chain(NamedTuple):
     network: Network
     gains: Gains
     comfort: ComfortNoise
+    deep_filter: DeepFilter
     out_stft: InverseStft
     ready: Array  # the last finished frame of output
     # detectors
@@ -165,9 +167,10 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
         guard=make_guard(settings),
         error_stft=make_stft(settings, frame),
         features=make_features(settings, block.pole, estimator.near_lags),
-        network=make_network(weights),
+        network=make_network(weights, settings.denoise),
         gains=make_gains(settings),
         comfort=make_comfort_noise(settings),
+        deep_filter=make_deep_filter(settings),
         out_stft=make_inverse_stft(settings),
         ready=zeros(frame),
         far_activity=make_far_activity(settings),
@@ -295,7 +298,9 @@ def _postfilter(chain: Chain) -> None:
     if chain.suppressing:
         may_echo = chain.far_activity.scalars[0].may_echo > 0
         spread_gains(chain.gains, outputs, may_echo and not is_surely_absent(chain.echo_state))
-        suppress(chain.comfort, chain.gains.by_bin, outputs[VOICE], error, chain.out_stft.spectrum)
+        gains, mic, out = chain.gains.by_bin, chain.mic_stft.spectrum, chain.out_stft.spectrum
+        suppress(chain.comfort, gains, outputs[VOICE], error, out)
+        deep_filter(chain.deep_filter, chain.network.taps, gains, error, mic, out)
         synthesise(chain.out_stft, chain.transform, chain.ready)
     else:
         copy(chain.guard.out, chain.ready)

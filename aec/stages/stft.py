@@ -40,6 +40,11 @@ def analysis_window(settings: Settings) -> np.ndarray:
     return np.r_[_rise(2 * settings.frame - settings.overlap), _rise(settings.overlap)[::-1]]
 
 
+def make_turns() -> Array:
+    """From one frame to the next, a steady tone at a bin's centre is multiplied by j times this."""
+    return constant((-1.0) ** np.arange(LANES))
+
+
 def make_stft(settings: Settings, bins: int) -> Stft:
     """Only the lowest `bins` are kept."""
     frame = settings.frame

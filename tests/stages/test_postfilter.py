@@ -1,4 +1,4 @@
-"""Bands, gains and comfort noise. tests/tools/ holds the network against its model in torch."""
+"""All around the network. tests/tools/ holds the network itself against its model in torch."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ import pytest
 from aec.kernels.state import table, zeros
 from aec.stages.postfilter.bands import BANDS, PLACES, band_members
 from aec.stages.postfilter.comfort_noise import make_comfort_noise, suppress
+from aec.stages.postfilter.deep_filter import LAST, TAPS, deep_filter, make_deep_filter
 from aec.stages.postfilter.envelope_regression import make_envelope_regression, regress_envelopes
 from aec.stages.postfilter.gains import make_gains, spread_gains
 from aec.stages.postfilter.network import ECHO_GAINS, NOISE_GAINS, VOICE, WEIGHTS_FILE, pack_weights
@@ -45,6 +46,28 @@ def test_comfort_noise_fills_a_hole_to_just_under_the_room():
         error = table(level * rng.standard_normal((2, 160)))
         compiled(suppress)(comfort, table(np.full(160, gain)), 0.0, error, out)
     assert 0.3 < out.var() < 1.1
+
+
+@pytest.mark.parametrize("rate", [8000, 11025, 16000, 44100])
+def test_taps_add_nothing_where_a_gain_keeps_or_takes_all(rate):
+    options, rng = settings(rate), np.random.default_rng(0)
+    stage, out = make_deep_filter(options), zeros(2, options.frame)
+    gains, taps = rng.choice([0, 0.5, 1], options.frame), table(rng.normal(size=TAPS * BANDS))
+    for error, mic in rng.normal(size=(3, 2, 2, options.frame)):
+        compiled(deep_filter)(stage, taps, table(gains), table(error), table(mic), out)
+    assert not out[:, gains != 0.5].any()
+    assert out[:, :60][:, gains[:60] == 0.5].all()
+
+
+def test_a_tap_on_the_last_frame_cancels_a_steady_tone_and_leaves_a_new_sound_in_its_bin():
+    stage, taps, gains = make_deep_filter(settings()), zeros(TAPS * BANDS), table(np.full(160, 0.5))
+    taps[LAST * BANDS + PLACES[7]] = -2
+    for frame, onset in enumerate([0, 0, 0.2]):
+        value, error = np.exp(1j * np.pi * 7.5 * frame) + onset, zeros(2, 160)
+        error[:, 7] = value.real, value.imag
+        out = table(error * gains)
+        compiled(deep_filter)(stage, taps, gains, error, error, out)
+    np.testing.assert_allclose(out[:, 7], [0.1, 0], atol=1e-6)
 
 
 def test_the_regression_finds_an_error_that_follows_the_far_end_and_no_other():

@@ -5,13 +5,11 @@ import pytest
 import soundfile
 from click.testing import CliRunner
 
-from aec.kernels.state import table
 from aec.pipeline.channel import Channel
 from aec.stages.postfilter.bands import BANDS
+from aec.stages.postfilter.deep_filter import TAPS
 from aec.stages.postfilter.features import ROWS
-from aec.stages.postfilter.gains import make_gains, spread_gains
 from aec.stages.postfilter.network import VOICE, WEIGHTS_FILE, pack_weights, shipped_weights
-from tests.compiled import compiled
 from tests.signals import RATE, echo, noise, room, speech
 from tests.stages.settings import frames, settings
 from tools.simulation.acoustics import with_modes
@@ -25,9 +23,18 @@ transformers = pytest.importorskip("transformers", reason="needs the train extra
 from tools.suppressor.__main__ import main  # noqa: E402
 from tools.suppressor.batches import Batch  # noqa: E402
 from tools.suppressor.loss import losses  # noqa: E402
-from tools.suppressor.model import SMALLEST, Model, Sizes  # noqa: E402
-from tools.suppressor.output_loss import OutputLoss, suppressed  # noqa: E402
+from tools.suppressor.model import SMALLEST, Model, Outputs, Sizes  # noqa: E402
+from tools.suppressor.output_loss import OutputLoss  # noqa: E402
 from tools.suppressor.recurrence import scan  # noqa: E402
+from tools.suppressor.synthesis import suppressed  # noqa: E402
+
+
+def forward(model, features, denoise=False):
+    """On one clip's features (frame, feature), from the start of a call."""
+    rows, figures = features[:, None].split(ROWS * BANDS, -1)
+    rows = rows.unflatten(-1, (-1, 16)).transpose(2, 3).contiguous()
+    with torch.no_grad():
+        return model(rows, figures, torch.zeros(1, model.state_size), torch.tensor([denoise]))[0]
 
 
 @pytest.mark.parametrize("sizes", [SMALLEST, Sizes()])
@@ -41,10 +48,7 @@ def test_the_kernel_gives_what_the_exported_model_gives(sizes):
         channel.process(mic_frame[:, None], far_frame[:, None])
         features.append(channel.chain.features.values.copy())
         outputs.append(channel.chain.network.outputs[: VOICE + 1].copy())
-    rows, figures = torch.tensor(np.array(features))[:, None].split(ROWS * BANDS, -1)
-    rows = rows.unflatten(-1, (-1, 16)).transpose(2, 3).contiguous()
-    with torch.no_grad():
-        gains, voice, _ = model(rows, figures, torch.zeros(1, model.state_size))
+    gains, _, voice = forward(model, torch.tensor(np.array(features)))
     expected = torch.cat([gains.permute(0, 1, 3, 4, 2).flatten(1), voice], 1).sigmoid()
     assert np.std(outputs) > 0.05
     np.testing.assert_allclose(outputs, expected, atol=1e-3)
@@ -106,31 +110,42 @@ def tiny_whisper(tmp_path):
     return str(tmp_path / "whisper")
 
 
-def test_tuning_hears_the_gains_as_the_canceller_applies_them():
+@pytest.mark.parametrize("denoise", [False, True])
+def test_the_loss_hears_what_the_canceller_puts_out(denoise):
     torch.manual_seed(0)
-    logits, voice = 2 * torch.randn(16, 4), torch.tensor(0.5)
-    outputs = table(np.zeros(VOICE + 16))
-    outputs[:BANDS], outputs[VOICE] = logits.T.flatten().sigmoid(), voice.sigmoid()
-    gains = make_gains(settings())
-    compiled(spread_gains)(gains, outputs, True)
-    bins = [3, 30, 77, 140]
-    tones = torch.sin(torch.pi * (torch.tensor(bins)[:, None] + 0.5) * torch.arange(RATE) / 160)
-    flat = suppressed(tones, torch.full((100, 4, 16, 4), 9.0), voice.expand(100, 4))
-    torch.testing.assert_close(flat, tones[:, :-160], atol=1e-3, rtol=0)
-    out = suppressed(tones, logits.expand(100, 4, 16, 4), voice.expand(100, 4))
-    np.testing.assert_allclose(out.std(1) / tones.std(1), gains.by_bin[bins], atol=0.1)
+    far, model = speech(1), Model(Sizes())
+    mic = echo(far, room()) + speech(1, seed=1)
+    channel = Channel(settings(denoise=denoise), pack_weights(model.export()))
+    chain, heard = channel.chain, []
+    chain.comfort.white_noise.flags.writeable = True
+    chain.comfort.white_noise[:] = 0
+    for mic_frame, far_frame in zip(frames(mic), frames(far), strict=True):
+        channel.process(mic_frame[:, None], far_frame[:, None])
+        signals = chain.features.values, chain.guard.out, chain.mic.samples[0], chain.ready
+        heard.append([torch.tensor(signal) for signal in signals])
+    features, error, conditioned, out = map(torch.stack, zip(*heard, strict=True))
+    outputs = forward(model, features, denoise)
+    sounds = error.reshape(1, -1), (conditioned - error).reshape(1, -1)
+    expected = suppressed(*sounds, outputs, torch.tensor([denoise]))[0]
+    untapped = suppressed(*sounds, outputs._replace(taps=0 * outputs.taps), torch.tensor([denoise]))
+    late = slice(RATE // 2, None)  # until the far end has been heard, nothing is suppressed
+    assert (out[1:].flatten() - expected)[late].std() < (untapped[0] - expected)[late].std() / 100
 
 
 def test_the_output_losses_are_least_for_gains_that_keep_the_voice_and_take_the_rest(tiny_whisper):
     near, hiss = (np.tile(x, (8, 1)) for x in (speech(1), noise(1, -20)))
     near[:, RATE // 2 :] = hiss[:, : RATE // 2 + 160] = 0
-    sounds = torch.tensor(np.stack([near + hiss, near, 0 * near], 1))
+    sounds = torch.tensor(np.stack([near + hiss, near, 0 * near, 0 * near], 1))
     batch, loss = Batch(*[None] * 3, torch.ones(100, 8), sounds, None), OutputLoss(tiny_whisper)
     opened = torch.full((100, 8, 16, 2, 4), 9.0)
     right = torch.cat([opened[:51], -opened[51:]])
-    best, *others = (loss(gains, torch.zeros(100, 8), batch) for gains in (right, opened, -opened))
+    best, leaking, muted = (
+        loss(Outputs(gains, torch.zeros(100, 8, 16, TAPS, 4), torch.zeros(100, 8)), batch)
+        for gains in (right, opened, -opened)
+    )
     for name in ("spectrum", "speech"):
-        assert best[name] < min(other[name] for other in others) / 10
+        assert best[name] < min(leaking[name], muted[name]) / 10
+    assert best["dents"] < muted["dents"] / 100
 
 
 def test_one_command_goes_from_a_corpus_to_weights_and_carries_on(tmp_path, tiny_whisper):

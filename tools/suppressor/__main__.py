@@ -22,10 +22,10 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.argument("work", type=_FOLDER)
 @click.option("-o", "--out", type=click.Path(dir_okay=False, path_type=Path), default=WEIGHTS_FILE)
 @click.option("--shards", default=60, help="Of simulated calls, to train on.")
-@click.option("--shard-seconds", default=1200, help="Each second takes 240 kB.")
+@click.option("--shard-seconds", default=1200, help="Each second takes 295 kB.")
 @click.option("--steps", default=30000, help="Of 20 s of calls each.")
 @click.option("--learning-rate", default=4e-3)
-@click.option("--tuning-steps", default=0, help="After those, with losses on the output too.")
+@click.option("--tuning-steps", default=0, help="After those, with a recogniser's loss too.")
 @click.option("--whisper", default="openai/whisper-base", help="The recogniser, or its folder.")
 @click.option("--seed", default=0)
 @click.option(
@@ -66,7 +66,7 @@ def main(
             rng = np.random.default_rng([seed, index])
             write_shard(path, rng, sources[index > 0], weights, shard_seconds)
             click.echo(f"Simulated {path.name}")
-    train(model, work, out, Plan("training", steps, learning_rate, seed))
+    train(model, work, out, Plan("training", steps, learning_rate, seed, OutputLoss()))
     if tuning_steps:
         rate = learning_rate * _TUNING_RATE_SHARE
         train(model, work, out, Plan("tuning", tuning_steps, rate, seed + 1, OutputLoss(whisper)))

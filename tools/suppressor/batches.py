@@ -16,6 +16,7 @@ from tools.suppressor.examples import FEATURE_STEPS
 _CALLS_PER_ROW = 12
 # Each call is heard at other levels every time, by this many octaves of power.
 _MIC_OCTAVES, _FAR_OCTAVES = 2.0, 1.5
+_DENOISED_EVERY = 4  # of a batch's clips; the others are heard with the gains that keep the noise
 
 
 class Batch(NamedTuple):
@@ -25,6 +26,10 @@ class Batch(NamedTuple):
     near: Tensor  # (frame, clip)
     sounds: Tensor  # (clip, sound, sample), as stored
     state: Tensor  # (clip, value): the network's, as the piece before left it
+
+    @property
+    def denoised(self) -> Tensor:
+        return torch.arange(len(self.sounds)) % _DENOISED_EVERY == 0
 
 
 class Batches:

@@ -48,7 +48,11 @@ PIECE = np.dtype(
         ("figures", np.int8, (PIECE_FRAMES, FEATURES - ROWS * BANDS)),
         ("targets", np.uint8, (6, PIECE_FRAMES, _GROUPS, GROUP_BANDS)),
         ("near", np.uint8, (PIECE_FRAMES,)),
-        ("sounds", np.float16, (3, RATE)),  # error, near end and noise, over the usual error
+        (
+            "sounds",
+            np.float16,
+            (4, RATE),
+        ),  # error, near end, noise and estimate, over the usual error
     ]
 )
 USUAL_SETTINGS = Settings(
@@ -67,6 +71,7 @@ USUAL_SETTINGS = Settings(
 class Heard(NamedTuple):
     features: Signal  # (frame, feature)
     error: Signal  # (frame, sample)
+    estimate: Signal  # of the echo, as far as it was subtracted
 
 
 def write_shard(path: Path, rng: Generator, corpus: Corpus, weights: Weights, pieces: int) -> None:
@@ -110,7 +115,7 @@ def pieces_of(call: Call, settings: Settings, weights: Weights, restart: int = 0
         learned, channel = learned_by(channel.chain), Channel(settings, weights)
         warm_start(channel.chain, learned)
     heard.append(_hear(channel, mic[cut:], far[cut:]))
-    features, error = map(np.concatenate, zip(*heard, strict=True))
+    features, error, estimate = map(np.concatenate, zip(*heard, strict=True))
 
     pieces = np.zeros(len(features) // PIECE_FRAMES, PIECE)
     pieces["first"][[0, restart]] = True
@@ -123,7 +128,8 @@ def pieces_of(call: Call, settings: Settings, weights: Weights, restart: int = 0
     pieces["near"] = sounding.reshape(len(pieces), -1) * (
         VOICE if call.near_is_voice else OTHER_SOUND
     )
-    sounds = soxr.resample(np.c_[error.ravel(), near, noise], settings.sample_rate, RATE)
+    sounds = np.c_[error.ravel(), near, noise, estimate.ravel()]
+    sounds = soxr.resample(sounds, settings.sample_rate, RATE)
     usual_rms = np.mean(error.std(axis=1) ** (2 * COMPRESSION)) ** (0.5 / COMPRESSION)
     sounds /= max(usual_rms, 3e-5)  # full scale then still fits half precision
     pieces["sounds"] = sounds.reshape(len(pieces), RATE, -1).swapaxes(1, 2)
@@ -131,17 +137,15 @@ def pieces_of(call: Call, settings: Settings, weights: Weights, restart: int = 0
 
 
 def _hear(channel: Channel, mic: Signal, far: Signal) -> Heard:
-    frame, values, out = (
-        channel.settings.frame,
-        channel.chain.features.values,
-        channel.chain.guard.out,
-    )
+    frame, chain = channel.settings.frame, channel.chain
+    values, out, conditioned = chain.features.values, chain.guard.out, chain.mic.samples[0]
     count = len(mic) // frame
-    heard = Heard(np.empty((count, FEATURES), np.float32), np.empty((count, frame), np.float32))
+    heard = Heard(np.empty((count, FEATURES), np.float32), *np.empty((2, count, frame), np.float32))
     frames = zip(mic.reshape(count, frame, 1), far.reshape(count, frame, far.shape[1]), strict=True)
     for index, pair in enumerate(frames):
         channel.process(*pair)
         heard.features[index], heard.error[index] = values, out
+        heard.estimate[index] = conditioned - out
     return heard
 
 

@@ -10,14 +10,17 @@ from aec.stages.postfilter.bands import EDGES_HZ, GROUP_BANDS
 from tools.suppressor import examples
 from tools.suppressor.examples import COMPRESSION, LOWEST_POWER_DB, POWER_STEP_DB
 
+# The loss on the output asks much the same, but of one head in each clip, and not of a gain that is
+# held at 1.
+_BANDS_WEIGHT = 3.0
 _DENOISE_WEIGHT = 0.6
 # Echo is most audible where nobody speaks. There its level over the room's noise counts in dB, down
 # to this far under the call's usual error.
-_AUDIBLE_WEIGHT = 0.03
+_AUDIBLE_WEIGHT = 0.09
 _LOUD_LEAK_NEPERS = 2.3  # 10 dB. A leak this loud counts double, as a listener recalls the worst
 _AUDIBLE_RANGE_DB = 30.0
 _SPEECH_MARGIN_FRAMES = 3
-_VOICE_WEIGHT = 0.1
+_VOICE_WEIGHT = 0.3
 # A voice that is fainter than the rest is hard to tell from leftover echo; barge-in needs none.
 _FAINT_VOICE_COST = 0.15
 # A false voice stops an agent, unless a true one is within this many frames.
@@ -58,7 +61,7 @@ def losses(
         miss = (
             torch.exp(log_gains[head] * COMPRESSION) - values[examples.KEEPING_NOISE + head] / 255
         )
-        named[name] = (weights * miss.square()).mean() * (10 * share)
+        named[name] = (weights * miss.square()).mean() * (_BANDS_WEIGHT * share)
         audible = _audibility(torch.exp(2 * log_gains[head]) * unwanted[head], masking[head])
         named[f"audible {name}"] = audible * (_AUDIBLE_WEIGHT * share * (3 - 2 * head))
     wrong = functional.binary_cross_entropy_with_logits(voice_logits, is_voice.float(), costs)

@@ -9,12 +9,14 @@ from torch import Tensor, nn
 
 from aec.kernels.simd import LANES
 from aec.stages.postfilter.bands import GROUP_BANDS
+from aec.stages.postfilter.deep_filter import TAPS
 from aec.stages.postfilter.features import FEATURE_SET, ROWS
 from tools.suppressor.recurrence import scan
 
 GROUPS = FIGURES = LANES
 _HEADS = 2
-_SHARED_LAYERS = ("first_gru", "squeeze", "mix", "second_gru", "decode", "gains")
+_TAP_LAYERS = ("echo_taps", "noise_taps")
+_SHARED_LAYERS = ("first_gru", "squeeze", "mix", "second_gru", "decode", "gains", *_TAP_LAYERS)
 
 
 class Sizes(NamedTuple):
@@ -25,10 +27,18 @@ class Sizes(NamedTuple):
     squeezed: int = 12
     lstm: int = 128
     context: int = 16
-    decoded: int = 48
+    decoded: int = 64
 
 
 SMALLEST = Sizes(4, 2, 4, 16, 4, 4)
+
+
+class Outputs(NamedTuple):
+    """Each is (frame, clip, ...), and comes before its limiting function."""
+
+    gains: Tensor  # (group, head, band)
+    taps: Tensor  # (group, tap, band), for the head that the clip uses
+    voice: Tensor
 
 
 class Model(nn.Module):
@@ -47,6 +57,8 @@ class Model(nn.Module):
         self.second_gru = nn.Linear(hidden, 2 * gru)
         self.decode = nn.Linear(hidden + gru, decoded)
         self.gains = nn.Linear(decoded, _HEADS * GROUP_BANDS)
+        self.echo_taps = nn.Linear(decoded, TAPS * GROUP_BANDS)
+        self.noise_taps = nn.Linear(decoded, TAPS * GROUP_BANDS)
         with torch.no_grad():  # start by remembering, for times from a frame to a second
             self.lstm.get_parameter("bias_ih_l0")[lstm : 2 * lstm] += torch.linspace(0, 3, lstm)
             for layer in (self.first_gru, self.second_gru):
@@ -57,12 +69,12 @@ class Model(nn.Module):
         return 2 * (GROUPS * self.sizes.gru + self.sizes.lstm)
 
     def forward(
-        self, rows: Tensor, figures: Tensor, state: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Logits of the gains and of a near-end voice, and the state after the last frame.
+        self, rows: Tensor, figures: Tensor, state: Tensor, denoised: Tensor
+    ) -> tuple[Outputs, Tensor]:
+        """The outputs, and the state after the last frame.
 
-        `rows` is (frame, clip, group, row and band) and `figures` (frame, clip, figure). The gains
-        are (frame, clip, group, head, band).
+        `rows` is (frame, clip, group, row and band) and `figures` (frame, clip, figure).
+        `denoised` says which clips take the second head.
         """
         sizes = self.sizes
         first, second, output, cell = state.split([GROUPS * sizes.gru] * 2 + [sizes.lstm] * 2, 1)
@@ -79,9 +91,13 @@ class Model(nn.Module):
 
         mixed = _joined(self.mix, local, context).relu_()
         second = scan(self.second_gru(mixed), second.unflatten(1, (GROUPS, -1)))
-        gains = self.gains(_joined(self.decode, mixed, second).relu_())
+        decoded = _joined(self.decode, mixed, second).relu_()
+        gains = self.gains(decoded).unflatten(-1, (_HEADS, GROUP_BANDS))
+        taps = torch.where(
+            denoised[:, None, None], self.noise_taps(decoded), self.echo_taps(decoded)
+        )
         state = torch.cat([first[-1].flatten(1), second[-1].flatten(1), output[0], cell[0]], 1)
-        return gains.unflatten(-1, (_HEADS, GROUP_BANDS)), voice[..., 0], state.detach()
+        return Outputs(gains, taps.unflatten(-1, (TAPS, -1)), voice[..., 0]), state.detach()
 
     def export(self) -> dict[str, np.ndarray]:
         """The arrays of a weights file."""

@@ -1,7 +1,6 @@
 """Trains the network on a folder of examples."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +11,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from aec.files.atomic import replacing
-from tools.suppressor.batches import Batch, Batches
+from tools.suppressor.batches import Batches
 from tools.suppressor.loss import losses
 from tools.suppressor.model import Model
 from tools.suppressor.muon import Muon
+from tools.suppressor.output_loss import OutputLoss
 
 _BATCH = 20
 _WARM_UP_STEPS = 100
@@ -26,9 +26,9 @@ _MAX_GRADIENT = 1.0
 _AVERAGING_RATE = 0.005
 _REPORT_STEPS = 500
 _VALIDATION_BATCHES = 60
-# The losses on the output reward only what is kept. At their usual weights, these terms would give
-# way to them, and echo would leak wherever it might be the start of a word.
-_TUNING_WEIGHTS = {"audible echo": 4.0, "audible noise": 3.0, "voice": 2.0}
+# The recogniser's loss rewards only what is kept. At their usual weights, these terms would give
+# way to it, and echo would leak wherever it might be the start of a word.
+_TUNING_WEIGHTS = {"audible echo": 1.5, "audible noise": 1.5, "voice": 1.5, "dents": 1.5}
 
 Losses = dict[str, Tensor]
 
@@ -38,7 +38,7 @@ class Plan(NamedTuple):
     steps: int
     learning_rate: float
     seed: int
-    output_loss: Callable[[Tensor, Tensor, Batch], Losses] | None = None
+    output_loss: OutputLoss
 
 
 def train(model: Model, work: Path, out: Path, plan: Plan) -> None:
@@ -91,13 +91,12 @@ def validate(model: Model, work: Path, plan: Plan) -> str:
 
 def _pass(model: Model, batches: Batches, plan: Plan) -> Losses:
     batch = batches.draw()
-    gains, voice, state = model(batch.rows, batch.figures, batch.state)
+    outputs, state = model(batch.rows, batch.figures, batch.state, batch.denoised)
     batches.carry(state)
-    named = losses(gains, voice, batch.targets, batch.near)
-    if plan.output_loss is None:
-        return named
-    weighed = {name: loss * _TUNING_WEIGHTS.get(name, 1) for name, loss in named.items()}
-    return weighed | plan.output_loss(gains, voice, batch)
+    named = losses(outputs.gains, outputs.voice, batch.targets, batch.near)
+    named |= plan.output_loss(outputs, batch)
+    weights = _TUNING_WEIGHTS if "speech" in named else {}
+    return {name: loss * weights.get(name, 1) for name, loss in named.items()}
 
 
 def _summary(steps: list[Losses]) -> str:

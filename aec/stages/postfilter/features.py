@@ -13,14 +13,18 @@ from aec.kernels.simd import (
     LANES,
     conj,
     flat,
+    imag,
     load,
     load_complex,
     make_complex,
     maximum,
     minimum,
     power,
+    real,
     splat,
+    sqrt,
     store,
+    times_j,
 )
 from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
@@ -34,8 +38,9 @@ from aec.stages.postfilter.envelope_regression import (
     make_envelope_regression,
     regress_envelopes,
 )
+from aec.stages.stft import make_turns
 
-FEATURE_SET = 2
+FEATURE_SET = 3
 
 # The rows of bands. First log powers: of the filter's error; of the far end at the echo's lag, at
 # the lag that the last few frames favour, and undelayed but held.
@@ -45,9 +50,12 @@ ERROR, FAR, GUESSED_FAR, HELD_FAR = range(4)
 MIC, ECHO, RESIDUAL, DISAGREEMENT, LATE_ECHO, FLOOR = range(4, 10)
 # Coherences: error and mic with the estimate, the error with FAR, and the mic with the guess.
 ERROR_ECHO, MIC_ECHO, ERROR_FAR, MIC_GUESS = range(10, 14)
+# Two rows each, a cosine and a sine: the error's phase against the estimate, and against what a
+# steady tone would have made of the last frame.
+ECHO_PHASE, PHASE_ADVANCE = 14, 16
 # The error that the far end's envelope predicts, and how well it has done so.
-ENVELOPE_ECHO, ENVELOPE_MATCH = range(14, 16)
-ROWS = 16
+ENVELOPE_ECHO, ENVELOPE_MATCH = range(18, 20)
+ROWS = 20
 # Then single figures. These are logarithms,
 ERROR_RATIO, MAIN_RATIO, SHADOW_RATIO, ECHO_RATIO, COUPLING, SIGNIFICANCE = range(6)
 GUESS_SIGNIFICANCE, ACTIVITY, UNCONFIRMED_S = range(6, 9)
@@ -82,6 +90,8 @@ class Features(NamedTuple):
     far_history: Array  # (slot, part, bin): a ring
     crosses: Array  # (coherence, part, bin): smoothed products
     powers: Array  # (row, bin): smoothed
+    steady: Array  # (part, bin): the last frame's error, carried on as steady tones
+    turns: Array
     regression: EnvelopeRegression
     frame: int
     scalars: Scalars
@@ -102,6 +112,8 @@ def make_features(settings: Settings, pole: float, lags: int) -> Features:
         zeros(lags, 2, bins),
         zeros(3, 2, bins),
         zeros(ECHO + 1, bins),
+        zeros(2, bins),
+        make_turns(),
         make_envelope_regression(BANDS),
         settings.frame,
         scalars(newest=0),
@@ -130,6 +142,7 @@ def extract_features(
     lag = (found.lag + features.frame // 2) // features.frame if found.lag >= 0 else guess
     aligned = history[(state.newest + min(lag, len(history) - 1)) % len(history)]
     _measure_signals(features, error, mic, aligned)
+    _measure_phases(features, error, mic)
     _measure_far(features, estimator, far, history[(state.newest + guess) % len(history)])
     _measure_filter(features, engine)
     _sum_bands(features)
@@ -172,6 +185,22 @@ def _measure_signals(features: Features, error: Array, mic: Array, far: Array) -
         risen, smooth = load(rows, (FLOOR, k)) * _FLOOR_RISE, load(powers, (ERROR, k))
         # Digital silence is no room noise, and the climb back from it would take a minute.
         store(rows, (FLOOR, k), maximum(minimum(risen, smooth), smooth * _DEEPEST_FLOOR))
+
+
+@routine
+def _measure_phases(features: Features, error: Array, mic: Array) -> None:
+    rows, turns = features.by_bin, load(features.turns, 0)
+    for k in range(0, rows.shape[1], LANES):
+        e = load_complex(error, k)
+        for row, other in (
+            (ECHO_PHASE, load_complex(mic, k) - e),
+            (PHASE_ADVANCE, load_complex(features.steady, k)),
+        ):
+            both = (power(e) + _SILENT_POWER) * (power(other) + _SILENT_POWER)
+            phasor = e * conj(other) * (1.0 / sqrt(both))
+            store(rows, (row, k), real(phasor))
+            store(rows, (row + 1, k), imag(phasor))
+        store(features.steady, k, times_j(e) * turns)
 
 
 @routine
@@ -236,7 +265,7 @@ def _normalise(values: Array) -> None:
                 value = (value - _MIDDLE_LEVEL) * LEVEL_SCALE
             elif row < ERROR_ECHO or row == ENVELOPE_ECHO:
                 value = (value - error) * (2 * _RATIO_SCALE if row == MIC else _RATIO_SCALE)
-            else:
+            elif row < ECHO_PHASE or row == ENVELOPE_MATCH:
                 value = value * 3.0 - 1.0
             value = minimum(maximum(value, -FEATURE_LIMIT), FEATURE_LIMIT)
             store(values, row * BANDS + band, value)

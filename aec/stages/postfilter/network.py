@@ -23,12 +23,15 @@ from aec.kernels.simd import (
 )
 from aec.kernels.state import Array, constant, zeros
 from aec.stages.postfilter.bands import BANDS
+from aec.stages.postfilter.deep_filter import TAPS
 from aec.stages.postfilter.features import FEATURE_SET, FEATURES
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
 # The outputs: a row of gains that keep the room's noise, a row that remove it too, and the
 # probability of a near-end voice.
 ECHO_GAINS, NOISE_GAINS, VOICE = 0, BANDS, 2 * BANDS
+# The deep filter scales its taps by g (1 - g), which is a quarter at most.
+TAP_LIMIT = 3.0
 
 _BLOCK = 2 * LANES  # outputs of a dense layer that are summed together
 _UNITS = 4  # the same for a shared layer
@@ -57,6 +60,8 @@ class Weights(NamedTuple):
     second_gru: Shared
     decode: Shared
     gains: Shared
+    echo_taps: Shared
+    noise_taps: Shared
     lstm: Dense  # over its input and then its last output
     expand: Dense
 
@@ -71,6 +76,8 @@ class Network(NamedTuple):
     cell: Array
     gates: Array
     outputs: Array
+    taps: Array  # TAPS rows of bands, to go with the gains that are in use
+    denoise: bool
 
 
 def pack_weights(stored: Mapping[str, np.ndarray]) -> Weights:
@@ -102,7 +109,7 @@ def shipped_weights() -> Weights:
         return pack_weights(stored)
 
 
-def make_network(weights: Weights) -> Network:
+def make_network(weights: Weights, denoise: bool) -> Network:
     gates = len(weights.lstm.bias)
     return Network(
         weights,
@@ -114,12 +121,14 @@ def make_network(weights: Weights) -> Network:
         zeros(gates // 4),
         zeros(max(gates, len(weights.expand.bias))),
         zeros(VOICE + LANES),
+        zeros(TAPS * BANDS),
+        denoise,
     )
 
 
 @routine
 def run_network(network: Network, features: Array) -> None:
-    """Advance by one frame and fill `outputs`."""
+    """Advance by one frame and fill `outputs` and `taps`."""
     weights, first, second, scratch = (
         network.weights,
         network.first,
@@ -150,6 +159,13 @@ def run_network(network: Network, features: Array) -> None:
     _share(weights.gains, scratch, network.inputs, -np.inf)
     for i in range(0, VOICE, LANES):
         store(network.outputs, i, sigmoid(load(flat(network.inputs), i)))
+    if network.denoise:
+        _share(weights.noise_taps, scratch, network.inputs, -np.inf)
+    else:
+        _share(weights.echo_taps, scratch, network.inputs, -np.inf)
+    for i in range(0, network.taps.size, LANES):
+        drive = load(flat(network.inputs), i)
+        store(network.taps, i, drive * TAP_LIMIT / sqrt(1.0 + drive * drive))
 
 
 @routine

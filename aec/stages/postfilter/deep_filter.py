@@ -1,0 +1,82 @@
+"""Mends each bin from its neighbours in time and frequency, and from the echo estimate.
+
+A gain takes the voice in a bin along with the echo. Taps that the network sets anew in every frame
+can tell the two apart by phase: deep filtering, after Mack and Habets (2020).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aec.kernels.jit import routine
+from aec.kernels.simd import (
+    LANES,
+    load,
+    load_complex,
+    make_complex,
+    power,
+    sqrt,
+    store,
+    times_j,
+)
+from aec.kernels.state import Array, constant, zeros
+from aec.settings import Settings
+from aec.stages.postfilter.bands import BANDS, EDGES_HZ, PLACES
+from aec.stages.stft import make_turns
+
+# The rows of taps. The first three are complex, and take two rows each.
+ESTIMATE, LAST, BEFORE_LAST, BELOW, ABOVE = 0, 2, 4, 6, 7
+TAPS = 8
+# Higher up, a band is too wide for one phase to hold across it.
+_TOP_HZ = 4000
+_SILENT_POWER = 1e-12
+
+
+class DeepFilter(NamedTuple):
+    places: np.ndarray  # (bin,): of the band that it lies in
+    taps: Array  # (tap, bin)
+    padded: Array  # (part, bin): this frame's error, with a vector of zeros on each side
+    past: Array  # (age, part, bin): earlier errors, carried on as steady tones
+    turns: Array
+
+
+def make_deep_filter(settings: Settings) -> DeepFilter:
+    bins = min(math.ceil(_TOP_HZ / settings.bin_hz / LANES) * LANES, settings.frame)
+    bands = np.searchsorted(EDGES_HZ, (np.arange(bins) + 0.5) * settings.bin_hz) - 1
+    return DeepFilter(
+        constant(PLACES[bands], np.uint32),
+        zeros(TAPS, bins),
+        zeros(2, bins + 2 * LANES),
+        zeros(2, 2, bins),
+        make_turns(),
+    )
+
+
+@routine
+def deep_filter(
+    stage: DeepFilter, taps: Array, gains: Array, error: Array, mic: Array, out: Array
+) -> None:
+    """Add to the spectrum `out`, which holds `error` times `gains`. `taps` are rows of bands.
+
+    Where a gain is 1, nothing is added; where it is 0, nothing is let back in.
+    """
+    rows, padded, past, turns = stage.taps, stage.padded, stage.past, load(stage.turns, 0)
+    for k in range(len(stage.places)):
+        for tap in range(TAPS):
+            rows[tap, k] = taps[np.uintp(tap * BANDS + stage.places[k])]
+    for k in range(0, len(stage.places), LANES):
+        store(padded, LANES + k, load_complex(error, k))
+    for k in range(0, len(stage.places), LANES):
+        e, gain = load_complex(error, k), load(gains, k)
+        # The estimate is cut to the error's size, so that its tap is of one size at any ERLE.
+        y = load_complex(mic, k) - e
+        y *= sqrt(power(e) / (power(e) + power(y) + _SILENT_POWER))
+        last = load_complex(past, (0, k))
+        summed = load_complex(padded, LANES + k - 1) * load(rows, (BELOW, k))
+        summed += load_complex(padded, LANES + k + 1) * load(rows, (ABOVE, k))
+        for row, source in ((ESTIMATE, y), (LAST, last), (BEFORE_LAST, load_complex(past, (1, k)))):
+            summed += source * make_complex(load(rows, (row, k)), load(rows, (row + 1, k)))
+        store(out, k, load_complex(out, k) + summed * (gain * (1.0 - gain)))
+        store(past, (1, k), times_j(last) * turns)
+        store(past, (0, k), times_j(e) * turns)

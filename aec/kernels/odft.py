@@ -14,6 +14,7 @@ from aec.kernels.jit import kernel, routine
 from aec.kernels.simd import (
     LANES,
     conj,
+    flat,
     imag,
     load,
     load_complex,
@@ -38,6 +39,7 @@ class Transform(NamedTuple):
     twiddles: Array  # (column, part, lane)
     turns: Array  # cosine and sine of the second step: (i, j, part)
     work: Array  # (column, part, lane)
+    sums: Array  # (column, lane)
     rows: Array  # (column, lane)
 
 
@@ -52,7 +54,26 @@ def make_transform(bins: int) -> Transform:
         constant(np.stack([turns.real, turns.imag], axis=-1)),
         zeros(columns, 2, LANES),
         zeros(columns, LANES),
+        zeros(columns, LANES),
     )
+
+
+@routine
+def _combine(basis: Array, factors: Array, row_step: int, column_step: int, out: Array) -> None:
+    """Each row of `out` is the rows of `basis`, weighted by a column of `factors` and summed."""
+    for block in range(0, len(out), 4):  # four sums share each load, and keep the adders busy
+        column = min(block, len(out) - 4)
+        a = b = c = d = splat(0.0)
+        for row in range(len(basis)):
+            x, at = load(basis, (row, 0)), row * row_step + column * column_step
+            a += x * factors[np.uintp(at)]  # unsigned indexes need no test for being negative
+            b += x * factors[np.uintp(at + column_step)]
+            c += x * factors[np.uintp(at + 2 * column_step)]
+            d += x * factors[np.uintp(at + 3 * column_step)]
+        store(out, (column, 0), a)
+        store(out, (column + 1, 0), b)
+        store(out, (column + 2, 0), c)
+        store(out, (column + 3, 0), d)
 
 
 @routine
@@ -63,16 +84,10 @@ def forward(transform: Transform, samples: Array, offset: int, spectrum: Array) 
     """
     work, turns = transform.work, transform.turns
     columns = len(work)
-    half, first_row = columns // 2, _HALF_ROWS if offset else 0
-    whole = samples.size == columns * LANES
+    half, basis = columns // 2, _BASIS[_HALF_ROWS if offset else 0 :]
+    _combine(basis[: samples.size // columns], samples, columns, 1, transform.rows)
     for column in range(columns):
-        early = late = splat(0.0)
-        for row in range(_HALF_ROWS):  # unsigned indexes need no test for being negative
-            early += load(_BASIS, (first_row + row, 0)) * samples[np.uintp(row * columns + column)]
-        if whole:
-            for row in range(_HALF_ROWS, LANES):
-                late += load(_BASIS, (row, 0)) * samples[np.uintp(row * columns + column)]
-        both = early + late
+        both = load(transform.rows, (column, 0))
         twiddle = load_complex(transform.twiddles, (column, 0))
         store(work, (column, 0), make_complex(both, reverse(both)) * twiddle)
 
@@ -101,7 +116,7 @@ def forward(transform: Transform, samples: Array, offset: int, spectrum: Array) 
 @routine
 def inverse(transform: Transform, spectrum: Array, offset: int, samples: Array) -> None:
     """Fill `samples` with the inverse transform's window from `offset` (0 or N) on."""
-    work, turns, rows = transform.work, transform.turns, transform.rows
+    work, turns, sums, rows = transform.work, transform.turns, transform.sums, transform.rows
     columns = len(work)
     half = columns // 2
     for column in range(half // 2 + 1):
@@ -125,15 +140,8 @@ def inverse(transform: Transform, spectrum: Array, offset: int, samples: Array) 
     scale = np.float32(1 / spectrum.shape[1])
     for column in range(columns):
         pair = load_complex(work, (column, 0)) * conj(load_complex(transform.twiddles, (column, 0)))
-        store(rows, (column, 0), (real(pair) + reverse(imag(pair))) * scale)
-    for column in range(columns):
-        early = late = splat(0.0)
-        for lane in range(_HALF_ROWS):
-            early += load(_BASIS_TRANSPOSED, (lane, 0)) * rows[column, lane]
-            late += (
-                load(_BASIS_TRANSPOSED, (_HALF_ROWS + lane, 0)) * rows[column, _HALF_ROWS + lane]
-            )
-        store(rows, (column, 0), early + late)
+        store(sums, (column, 0), (real(pair) + reverse(imag(pair))) * scale)
+    _combine(_BASIS_TRANSPOSED, flat(sums), 1, LANES, rows)
     for first in range(0, samples.size // columns, _HALF_ROWS):
         source = first + (_HALF_ROWS if offset else 0)
         for column in range(columns):

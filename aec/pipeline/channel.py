@@ -26,25 +26,30 @@ class Channel:
         self.settings = settings
         self.chain = make_chain(settings, weights or shipped_weights())
         self._run = run_chain.bind(self.chain)
-        port = self.chain.port
-        self._mic, self._far, self._out = port.mic, port.far, port.out[:, None]
+        self._fit_port(settings.frame)
         # Load or compile every kernel now, so that no frame has to wait for one.
         warm_up(self.chain)
 
     def process(self, mic: Array, far: Array) -> Array:
         """All three have shape (sample, channel)."""
-        count, room = len(mic), len(self._out)
-        if count > room:
+        if (count := len(mic)) > (room := len(self.chain.port.out)):
             out = np.empty((count, 1), np.float32)
             for start in range(0, count, room):
                 part = slice(start, start + room)
                 out[part] = self.process(mic[part], far[part])
             return out
-        self._mic[:count], self._far[:count] = mic, far
+        if count != len(self._out):
+            self._fit_port(count)
+        self._mic[...], self._far[...] = mic, far
         position = 0
         while position := self._run(position, count):
             self._do_tasks()
-        return self._out[:count].copy()
+        return self._out.copy()
+
+    def _fit_port(self, count: int) -> None:
+        """The views are kept, as most callers pass chunks of one length."""
+        port = self.chain.port
+        self._mic, self._far, self._out = port.mic[:count], port.far[:count], port.out[:count, None]
 
     def _do_tasks(self) -> None:
         if self.chain.controller.scalars[0]["task"]:

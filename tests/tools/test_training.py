@@ -169,3 +169,9 @@ def test_one_command_goes_from_a_corpus_to_weights_and_carries_on(tmp_path, tiny
     assert "nan" not in second.stdout
     with np.load(out) as stored:
         assert pack_weights(stored).encode.bias.shape == (Sizes().hidden, 16)
+        before, after = (
+            torch.load(tmp_path / "work" / name)[1][0]["gains.weight"]
+            for name in ("training.pt", "tuning.pt")
+        )
+        assert not before.equal(after)
+        np.testing.assert_allclose(stored["gains"], 0.3 * before + 0.7 * after, atol=1e-7, rtol=0)

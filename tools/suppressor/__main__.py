@@ -11,9 +11,11 @@ from tools.simulation.corpus import Corpus
 from tools.suppressor.examples import write_shard
 from tools.suppressor.model import SMALLEST, Model, Sizes
 from tools.suppressor.output_loss import OutputLoss
-from tools.suppressor.train import Plan, train
+from tools.suppressor.train import Plan, save, train
 
 _TUNING_RATE_SHARE = 0.25
+# Tuned weights keep more words, but take echo for a voice more often. So the result lies between.
+_UNTUNED_SHARE = 0.3
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
@@ -25,7 +27,7 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.option("--shard-seconds", default=1200, help="Each second takes 295 kB.")
 @click.option("--steps", default=30000, help="Of 20 s of calls each.")
 @click.option("--learning-rate", default=4e-3)
-@click.option("--tuning-steps", default=0, help="After those, with a recogniser's loss too.")
+@click.option("--tuning-steps", default=2000, help="After those, with a recogniser's loss too.")
 @click.option("--whisper", default="openai/whisper-base", help="The recogniser, or its folder.")
 @click.option("--seed", default=0)
 @click.option(
@@ -68,8 +70,12 @@ def main(
             click.echo(f"Simulated {path.name}")
     train(model, work, out, Plan("training", steps, learning_rate, seed, OutputLoss()))
     if tuning_steps:
+        untuned = [values.detach().clone() for values in model.parameters()]
         rate = learning_rate * _TUNING_RATE_SHARE
         train(model, work, out, Plan("tuning", tuning_steps, rate, seed + 1, OutputLoss(whisper)))
+        for tuned, before in zip(model.parameters(), untuned, strict=True):
+            tuned.data.lerp_(before, _UNTUNED_SHARE)
+        save(model, out)
 
 
 if __name__ == "__main__":

@@ -43,7 +43,8 @@ def spectra(sound: Tensor) -> Tensor:
 
 def suppressed(error: Tensor, estimate: Tensor, outputs: Outputs, denoised: Tensor) -> Tensor:
     """What the canceller makes of `error` (clip, sample), less comfort noise and the last frame."""
-    logits = torch.where(denoised[:, None, None], *reversed(outputs.gains.unbind(3)))
+    keeping_noise, removing_noise = outputs.gains.unbind(3)
+    logits = torch.where(denoised[:, None, None], removing_noise, keeping_noise)
     exponent = _LAYOUT.exponent * (1 - VOICE_EASING * outputs.voice.detach().sigmoid())
     log_gains = functional.logsigmoid(logits.mT.flatten(2)) + math.log(HEADROOM)
     gains = torch.exp(log_gains.clamp(max=0) * exponent[..., None]).transpose(0, 1) @ _SPREADING

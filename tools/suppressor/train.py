@@ -77,10 +77,14 @@ def train(model: Model, work: Path, out: Path, plan: Plan) -> None:
             held_out = validate(averaged, work, plan)
             click.echo(f"{plan.name} step {step}: {_summary(recent)} | held out: {held_out}")
             recent = []
-            with replacing(out) as temporary, temporary.open("wb") as file:
-                np.savez(file, allow_pickle=False, **averaged.export())
+            save(averaged, out)
             with replacing(checkpoint) as temporary:
                 torch.save((step, [part.state_dict() for part in parts]), temporary)
+
+
+def save(model: Model, out: Path) -> None:
+    with replacing(out) as temporary, temporary.open("wb") as file:
+        np.savez(file, allow_pickle=False, **model.export())
 
 
 @torch.no_grad()

@@ -6,10 +6,17 @@ import pytest
 from aec.kernels.state import table, zeros
 from aec.stages.postfilter.bands import BANDS, PLACES, band_members
 from aec.stages.postfilter.comfort_noise import make_comfort_noise, suppress
-from aec.stages.postfilter.deep_filter import LAST, TAPS, deep_filter, make_deep_filter
+from aec.stages.postfilter.deep_filter import LAST, deep_filter, make_deep_filter
 from aec.stages.postfilter.envelope_regression import make_envelope_regression, regress_envelopes
 from aec.stages.postfilter.gains import make_gains, spread_gains
-from aec.stages.postfilter.network import ECHO_GAINS, NOISE_GAINS, VOICE, WEIGHTS_FILE, pack_weights
+from aec.stages.postfilter.network import (
+    ECHO_GAINS,
+    NOISE_GAINS,
+    TAPS,
+    VOICE,
+    WEIGHTS_FILE,
+    pack_weights,
+)
 from tests.compiled import compiled
 from tests.stages.settings import settings
 
@@ -57,6 +64,18 @@ def test_taps_add_nothing_where_a_gain_keeps_or_takes_all(rate):
         compiled(deep_filter)(stage, taps, table(gains), table(error), table(mic), out)
     assert not out[:, gains != 0.5].any()
     assert out[:, :60][:, gains[:60] == 0.5].all()
+
+
+@pytest.mark.parametrize("band_gain", [0.01, 0.3, 0.9])
+def test_no_strength_gives_the_taps_more_say_than_the_one_they_were_trained_at(band_gain):
+    def added(strength):
+        stage, out = make_deep_filter(settings(strength=strength)), zeros(2, 160)
+        gains = spread(table(np.full(VOICE + 16, band_gain)), strength=strength)
+        taps, error = table(np.ones(TAPS * BANDS)), table(np.ones((2, 160)))
+        compiled(deep_filter)(stage, taps, gains, error, error, out)
+        return out[0, 7]
+
+    assert 0 < added(0) < added(0.5) > added(1) > 0
 
 
 def test_a_tap_on_the_last_frame_cancels_a_steady_tone_and_leaves_a_new_sound_in_its_bin():

@@ -7,9 +7,8 @@ from click.testing import CliRunner
 
 from aec.pipeline.channel import Channel
 from aec.stages.postfilter.bands import BANDS
-from aec.stages.postfilter.deep_filter import TAPS
 from aec.stages.postfilter.features import ROWS
-from aec.stages.postfilter.network import VOICE, WEIGHTS_FILE, pack_weights, shipped_weights
+from aec.stages.postfilter.network import TAPS, VOICE, WEIGHTS_FILE, pack_weights, shipped_weights
 from tests.signals import RATE, echo, noise, room, speech
 from tests.stages.settings import frames, settings
 from tools.simulation.acoustics import with_modes

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from aec.kernels.simd import LANES
 from aec.stages.postfilter.bands import GROUP_BANDS
-from aec.stages.postfilter.deep_filter import TAPS
 from aec.stages.postfilter.features import FEATURE_SET, ROWS
+from aec.stages.postfilter.network import TAPS
 from tools.suppressor.recurrence import scan
 
 GROUPS = FIGURES = LANES

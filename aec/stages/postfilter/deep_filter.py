@@ -10,24 +10,29 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
+from aec.kernels.maths import exp2, log2
 from aec.kernels.simd import (
     LANES,
     load,
     load_complex,
     make_complex,
+    maximum,
+    minimum,
     power,
     sqrt,
     store,
     times_j,
 )
 from aec.kernels.state import Array, constant, zeros
+from aec.limits import DEFAULT_STRENGTH
 from aec.settings import Settings
 from aec.stages.postfilter.bands import BANDS, EDGES_HZ, PLACES
+from aec.stages.postfilter.gains import gain_exponent
+from aec.stages.postfilter.network import TAPS
 from aec.stages.stft import make_turns
 
 # The rows of taps. The first three are complex, and take two rows each.
 ESTIMATE, LAST, BEFORE_LAST, BELOW, ABOVE = 0, 2, 4, 6, 7
-TAPS = 8
 # Higher up, a band is too wide for one phase to hold across it.
 _TOP_HZ = 4000
 _SILENT_POWER = 1e-12
@@ -39,6 +44,7 @@ class DeepFilter(NamedTuple):
     padded: Array  # (part, bin): this frame's error, with a vector of zeros on each side
     past: Array  # (age, part, bin): earlier errors, carried on as steady tones
     turns: Array
+    trained_exponent: float  # makes a gain what it would be at the strength that was trained
 
 
 def make_deep_filter(settings: Settings) -> DeepFilter:
@@ -50,6 +56,7 @@ def make_deep_filter(settings: Settings) -> DeepFilter:
         zeros(2, bins + 2 * LANES),
         zeros(2, 2, bins),
         make_turns(),
+        gain_exponent(DEFAULT_STRENGTH) / gain_exponent(settings.strength),
     )
 
 
@@ -77,6 +84,9 @@ def deep_filter(
         summed += load_complex(padded, LANES + k + 1) * load(rows, (ABOVE, k))
         for row, source in ((ESTIMATE, y), (LAST, last), (BEFORE_LAST, load_complex(past, (1, k)))):
             summed += source * make_complex(load(rows, (row, k)), load(rows, (row + 1, k)))
-        store(out, k, load_complex(out, k) + summed * (gain * (1.0 - gain)))
+        # Taps were not trained where that strength hides them, so no other may bring them out.
+        trained = minimum(exp2(log2(gain + 1e-9) * stage.trained_exponent), 1.0)
+        share = minimum(gain, trained) * (1.0 - maximum(gain, trained))
+        store(out, k, load_complex(out, k) + summed * share)
         store(past, (1, k), times_j(last) * turns)
         store(past, (0, k), times_j(e) * turns)

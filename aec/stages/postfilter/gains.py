@@ -32,12 +32,15 @@ class Gains(NamedTuple):
     exponent: float
 
 
+def gain_exponent(strength: float) -> float:
+    return _GENTLEST_EXPONENT * (_HARSHEST_EXPONENT / _GENTLEST_EXPONENT) ** strength
+
+
 def make_gains(settings: Settings) -> Gains:
     centres_hz = np.r_[(EDGES_HZ[:-1] + EDGES_HZ[1:]) / 2, EDGES_HZ[-1] + 200]
     bins_hz = (np.arange(settings.frame) + 0.5) * settings.bin_hz
     bands = np.interp(bins_hz[bins_hz < centres_hz[-1]], centres_hz, np.arange(BANDS + 1))
     lower, places = bands.astype(int), np.r_[PLACES, BANDS]
-    exponent = _GENTLEST_EXPONENT * (_HARSHEST_EXPONENT / _GENTLEST_EXPONENT) ** settings.strength
     return Gains(
         zeros(settings.frame),
         zeros(BANDS + 1),
@@ -45,7 +48,7 @@ def make_gains(settings: Settings) -> Gains:
         constant(bands - lower),
         constant(PLACES[-_CARRIED_BANDS:], np.uint32),
         settings.denoise,
-        exponent,
+        gain_exponent(settings.strength),
     )
 
 

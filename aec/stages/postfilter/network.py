@@ -23,15 +23,14 @@ from aec.kernels.simd import (
 )
 from aec.kernels.state import Array, constant, zeros
 from aec.stages.postfilter.bands import BANDS
-from aec.stages.postfilter.deep_filter import TAPS
 from aec.stages.postfilter.features import FEATURE_SET, FEATURES
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
 # The outputs: a row of gains that keep the room's noise, a row that remove it too, and the
 # probability of a near-end voice.
 ECHO_GAINS, NOISE_GAINS, VOICE = 0, BANDS, 2 * BANDS
-# The deep filter scales its taps by g (1 - g), which is a quarter at most.
-TAP_LIMIT = 3.0
+# Rows of taps for the deep filter. It scales them by g (1 - g), which is a quarter at most.
+TAPS, TAP_LIMIT = 8, 3.0
 
 _BLOCK = 2 * LANES  # outputs of a dense layer that are summed together
 _UNITS = 4  # the same for a shared layer

@@ -84,7 +84,7 @@ def deep_filter(
         summed += load_complex(padded, LANES + k + 1) * load(rows, (ABOVE, k))
         for row, source in ((ESTIMATE, y), (LAST, last), (BEFORE_LAST, load_complex(past, (1, k)))):
             summed += source * make_complex(load(rows, (row, k)), load(rows, (row + 1, k)))
-        # Taps were not trained where that strength hides them, so no other may bring them out.
+        # Taps are arbitrary where the trained strength hides them, so no other may show them.
         trained = minimum(exp2(log2(gain + 1e-9) * stage.trained_exponent), 1.0)
         share = minimum(gain, trained) * (1.0 - maximum(gain, trained))
         store(out, k, load_complex(out, k) + summed * share)

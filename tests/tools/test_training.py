@@ -110,14 +110,13 @@ def tiny_whisper(tmp_path):
 
 
 @pytest.mark.parametrize("denoise", [False, True])
-def test_the_loss_hears_what_the_canceller_puts_out(denoise):
+def test_the_loss_hears_what_the_canceller_puts_out(denoise, monkeypatch):
+    monkeypatch.setattr("aec.stages.postfilter.comfort_noise._COMFORT_SHARE", 0.0)
     torch.manual_seed(0)
     far, model = speech(1), Model(Sizes())
     mic = echo(far, room()) + speech(1, seed=1)
     channel = Channel(settings(denoise=denoise), pack_weights(model.export()))
     chain, heard = channel.chain, []
-    chain.comfort.white_noise.flags.writeable = True
-    chain.comfort.white_noise[:] = 0
     for mic_frame, far_frame in zip(frames(mic), frames(far), strict=True):
         channel.process(mic_frame[:, None], far_frame[:, None])
         signals = chain.features.values, chain.guard.out, chain.mic.samples[0], chain.ready

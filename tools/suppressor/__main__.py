@@ -14,6 +14,9 @@ from tools.suppressor.output_loss import OutputLoss
 from tools.suppressor.train import Plan, save, train
 
 _TUNING_RATE_SHARE = 0.25
+# The recogniser's loss rewards only what is kept. At their usual weights, these terms would give
+# way to it, and echo would leak wherever it might be the start of a word.
+_TUNING_WEIGHTS = {"audible echo": 1.5, "audible noise": 1.5, "voice": 1.5, "dents": 1.5}
 # Tuned weights keep more words, but take echo for a voice more often. So the result lies between.
 _UNTUNED_SHARE = 0.3
 _FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -68,11 +71,12 @@ def main(
             rng = np.random.default_rng([seed, index])
             write_shard(path, rng, sources[index > 0], weights, shard_seconds)
             click.echo(f"Simulated {path.name}")
-    train(model, work, out, Plan("training", steps, learning_rate, seed, OutputLoss()))
+    train(model, work, out, Plan("training", steps, learning_rate, seed, OutputLoss(), {}))
     if tuning_steps:
         untuned = [values.detach().clone() for values in model.parameters()]
         rate = learning_rate * _TUNING_RATE_SHARE
-        train(model, work, out, Plan("tuning", tuning_steps, rate, seed + 1, OutputLoss(whisper)))
+        plan = Plan("tuning", tuning_steps, rate, seed + 1, OutputLoss(whisper), _TUNING_WEIGHTS)
+        train(model, work, out, plan)
         for tuned, before in zip(model.parameters(), untuned, strict=True):
             tuned.data.lerp_(before, _UNTUNED_SHARE)
         save(model, out)

@@ -48,11 +48,8 @@ PIECE = np.dtype(
         ("figures", np.int8, (PIECE_FRAMES, FEATURES - ROWS * BANDS)),
         ("targets", np.uint8, (6, PIECE_FRAMES, _GROUPS, GROUP_BANDS)),
         ("near", np.uint8, (PIECE_FRAMES,)),
-        (
-            "sounds",
-            np.float16,
-            (4, RATE),
-        ),  # error, near end, noise and estimate, over the usual error
+        # The error, near end, noise and echo estimate, over the usual error.
+        ("sounds", np.float16, (4, RATE)),
     ]
 )
 USUAL_SETTINGS = Settings(

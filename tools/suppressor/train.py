@@ -26,9 +26,6 @@ _MAX_GRADIENT = 1.0
 _AVERAGING_RATE = 0.005
 _REPORT_STEPS = 500
 _VALIDATION_BATCHES = 60
-# The recogniser's loss rewards only what is kept. At their usual weights, these terms would give
-# way to it, and echo would leak wherever it might be the start of a word.
-_TUNING_WEIGHTS = {"audible echo": 1.5, "audible noise": 1.5, "voice": 1.5, "dents": 1.5}
 
 Losses = dict[str, Tensor]
 
@@ -39,6 +36,7 @@ class Plan(NamedTuple):
     learning_rate: float
     seed: int
     output_loss: OutputLoss
+    term_weights: dict[str, float]  # 1 for a term that is not named
 
 
 def train(model: Model, work: Path, out: Path, plan: Plan) -> None:
@@ -99,8 +97,7 @@ def _pass(model: Model, batches: Batches, plan: Plan) -> Losses:
     batches.carry(state)
     named = losses(outputs.gains, outputs.voice, batch.targets, batch.near)
     named |= plan.output_loss(outputs, batch)
-    weights = _TUNING_WEIGHTS if "speech" in named else {}
-    return {name: loss * weights.get(name, 1) for name, loss in named.items()}
+    return {name: loss * plan.term_weights.get(name, 1) for name, loss in named.items()}
 
 
 def _summary(steps: list[Losses]) -> str:

@@ -1,4 +1,4 @@
-"""Pickles written by release 0.1.0 (commit 9799926) load and work. Never write the file anew."""
+"""What releases stored loads and works: commits 9799926 and a597641. Never write the files anew."""
 
 import gzip
 import pickle
@@ -11,15 +11,32 @@ import aec
 from aec import lab
 from tests.signals import echo, nmsd_db, ratio_db, room, run, speech
 
-FILE = Path(__file__).parents[1] / "data" / "objects-0.1.0.pickle.gz"
+DATA = Path(__file__).parents[1] / "data"
 PATH = room(25, 30, rate=8000)
 TAPS = np.array([1, -0.5, 0.25])
 FILTERS = ["TACLDM", "LMS", "NLMS", "GMCC", "LDM", "GDTLS", "MTC", "MTGC", "GMBZTC", "TLMM"]
 
 
-@pytest.fixture
-def released():
-    return pickle.loads(gzip.decompress(FILE.read_bytes()))
+def unpickle(release):
+    return pickle.loads(gzip.decompress((DATA / f"objects-{release}.pickle.gz").read_bytes()))
+
+
+@pytest.fixture(params=["0.1.0", "a597641"])
+def released(request):
+    return unpickle(request.param)
+
+
+def test_a_state_of_version_2_keeps_its_path():
+    canceller, far = aec.EchoCanceller.load(DATA / "state-version-2.aec"), speech(1, rate=8000)
+    assert nmsd_db(canceller.echo_path(), PATH) < -30
+    assert ratio_db(echo(far, PATH), run(canceller, echo(far, PATH), far)) > 20
+
+
+def test_a_canceller_that_heard_nothing_keeps_its_options():
+    canceller, far = unpickle("a597641")["unused EchoCanceller"], speech(1, rate=8000)
+    fresh = aec.EchoCanceller(8000, tail_ms=60, max_delay_ms=100, engine="sample", suppress=False)
+    mic = echo(far, PATH)
+    np.testing.assert_array_equal(canceller.process(mic, far), fresh.process(mic, far))
 
 
 def test_a_canceller_keeps_its_path(released):
@@ -39,7 +56,8 @@ def test_stats_are_whole(released):
     stats = released["Stats"]
     assert stats.converged
     assert stats.delay_ms == pytest.approx(25, abs=0.2)
-    assert stats == aec.Stats(**vars(stats))
+    assert stats.linear_erle_db > 20
+    assert (stats.near_end_active, stats.warnings) == (False, ())
 
 
 @pytest.mark.parametrize("name", FILTERS)

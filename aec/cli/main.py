@@ -5,7 +5,13 @@ import signal
 import sys
 from importlib import import_module
 
-import click
+from aec.lazy import DISTRIBUTION, explain_missing_package
+
+try:
+    with explain_missing_package():
+        import click
+except ModuleNotFoundError as error:  # an install of the library alone
+    sys.exit(f"aec: {error}")
 
 # Each is a module of this package that holds a click command named `command`.
 _COMMANDS = ("demo", "cancel", "live", "mic", "devices", "stream", "identify", "experiment")
@@ -25,7 +31,7 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="tacldm-aec")
+@click.version_option(package_name=DISTRIBUTION)
 def program() -> None:
     """Remove loudspeaker echo from a microphone signal. Start with `aec demo`."""
 
@@ -37,7 +43,8 @@ def main() -> None:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.default_int_handler)
     try:
-        sys.exit(program.main(prog_name="aec", standalone_mode=False))
+        with explain_missing_package():
+            sys.exit(program.main(prog_name="aec", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
     except click.UsageError as error:
@@ -47,7 +54,7 @@ def main() -> None:
         _fail(error.format_message(), error.exit_code)
     except click.Abort:
         _fail("interrupted", _INTERRUPTED_STATUS)
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ModuleNotFoundError) as error:
         _fail(str(error), 1)
     except MemoryError:
         _fail("out of memory; close other programs or ask for less", 1)

@@ -26,7 +26,7 @@ from aec.io.howl_check import refuse_feedback
 from aec.io.latency import Signals
 from aec.io.live import LiveRun
 from aec.io.streams import Duplex, Player, play
-from aec.recordings.summary import Summariser, Summary
+from aec.recordings.summary import RunSummary, Summariser
 from aec.report.log import ROWS_PER_S, RowMeter
 
 _COMPARED_S = 15
@@ -108,7 +108,7 @@ def _prepare(settings: LiveOptions, far: AudioFile) -> LiveRun:
 
 def _record(
     settings: LiveOptions, run: LiveRun, files: LiveFiles, ending: deque[Signals]
-) -> Summary:
+) -> RunSummary:
     """Run to the end. A failure on the way is noted in `files`, so that all before it is kept."""
     meter = RowMeter(run.canceller.sample_rate)
     max_delay_ms = settings.options.get("max_delay_ms", limits.DEFAULT_MAX_DELAY_MS)
@@ -139,7 +139,7 @@ def _record(
 
 
 def _summarise(
-    settings: LiveOptions, far: AudioFile, run: LiveRun, summary: Summary, files: LiveFiles
+    settings: LiveOptions, far: AudioFile, run: LiveRun, summary: RunSummary, files: LiveFiles
 ) -> None:
     duplex, rate = run.duplex, run.canceller.sample_rate
     warnings = [*far.warnings, *summary.stats.warnings]

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 from aec.cli import terminal
 
 if TYPE_CHECKING:
-    from aec.recordings.summary import Summary
+    from aec.recordings.summary import RunSummary
 
 _STRETCHES_SHOWN = 12
 
 
-def print_summary(summary: "Summary", *, as_json: bool, lines: Iterable[str], **extra: Any) -> None:
+def print_summary(
+    summary: "RunSummary", *, as_json: bool, lines: Iterable[str], **extra: Any
+) -> None:
     """End a command: the summary and then `lines`, or one JSON object of it and `extra`."""
     if as_json:
         terminal.print_json(summary.as_dict() | extra)
@@ -20,7 +22,7 @@ def print_summary(summary: "Summary", *, as_json: bool, lines: Iterable[str], **
     terminal.print_warnings(summary.stats.warnings)
 
 
-def _describe(summary: "Summary") -> Iterator[str]:
+def _describe(summary: "RunSummary") -> Iterator[str]:
     if not summary.echo_found:
         yield terminal.labelled("Echo", "no echo of the far end was found in the mic")
         return

@@ -21,6 +21,10 @@ _MAX_HOLE_S = 4 * 3600  # a larger one is a broken timestamp
 _AAC_PADDING = 2048  # frames that an encoder may add at either end
 _AAC_BITS_PER_SAMPLE, _MAX_AAC_BIT_RATE = 4, 128_000  # for each channel
 _LOSSLESS_SUBTYPES = {"s32": "PCM_24", "flt": "FLOAT", "dbl": "DOUBLE"}
+# Before version 19, PyAV raises on a tag that is not UTF-8 unless given this option.
+_TAG_DECODING: dict[str, Any] = (
+    {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+)
 
 
 class Track:
@@ -94,8 +98,8 @@ def writing_aac(path: Path, rate: int, channels: int) -> Iterator[Callable[[np.n
     """Yield a function that appends (frames, channels) to an M4A file."""
     with path.open("wb") as file, av.open(file, "w", format="ipod") as container:
         layout = f"{channels}c"
-        stream = container.add_stream("aac", rate, layout=layout)
-        stream.bit_rate = channels * min(_AAC_BITS_PER_SAMPLE * rate, _MAX_AAC_BIT_RATE)
+        bit_rate = channels * min(_AAC_BITS_PER_SAMPLE * rate, _MAX_AAC_BIT_RATE)
+        stream = container.add_stream("aac", rate, {"b": str(bit_rate)}, layout=layout)
         written = 0
 
         def write(audio: np.ndarray) -> None:
@@ -116,7 +120,7 @@ def _opened(path: Path) -> Iterator[Any]:
     with path.open("rb") as file:
         options = {"format_whitelist": _DEMUXERS}
         try:
-            container = av.open(file, "r", container_options=options, metadata_errors="replace")
+            container = av.open(file, "r", container_options=options, **_TAG_DECODING)
         except (av.FFmpegError, OSError) as error:
             raise UnknownFormatError from error
         with container:

@@ -16,7 +16,7 @@ from aec.report.report import Report
 
 if TYPE_CHECKING:
     from aec.io.latency import Signals
-    from aec.recordings.summary import Summary
+    from aec.recordings.summary import RunSummary
     from aec.report.log import Row
 
 _TOO_SHORT_S = 0.5
@@ -51,7 +51,7 @@ class CancelOptions:
 class CancelResult:
     """What came of a job. `offset_ms` is how much later the far end's start was placed."""
 
-    summary: "Summary"
+    summary: "RunSummary"
     alignment: Alignment
     duration_s: float
     offset_ms: float

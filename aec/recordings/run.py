@@ -17,7 +17,7 @@ from aec.limits import DEFAULT_MAX_DELAY_MS
 from aec.recordings.offset import Alignment, find_alignment
 from aec.recordings.progress import Progress, unshown
 from aec.recordings.reference import Reference
-from aec.recordings.summary import Summariser, Summary
+from aec.recordings.summary import RunSummary, Summariser
 from aec.report.log import ROWS_PER_S, Row, RowMeter
 
 # Seconds of echo to learn from; a filter gains little after the last.
@@ -66,7 +66,7 @@ class Run:
         """Cancel from the start, and yield (frames, channels) that line up with the mic."""
         return self._mic.restored(self._seconds(on_row))
 
-    def summary(self) -> Summary:
+    def summary(self) -> RunSummary:
         summary = self._summariser.summary(self._known_faults)
         return summary.with_warnings([*self.corrections, *summary.stats.warnings])
 
@@ -128,7 +128,7 @@ class Run:
             return float(sum(energies[: run_up_s + _OPENING_S]) * sum(energies))
 
         # Without the suppressor, less output can only mean less echo, never less voice.
-        options: dict[str, Any] = self._options | {"suppress": False}
+        options: dict[str, Any] = self._options | {"suppress": False, "denoise": False}
         learner = EchoCanceller(self._mic.sample_rate, far_channels=self._far.channels, **options)
         left = {0: echo_left(copy.deepcopy(learner))}
         lesson = itertools.islice(self._stream(learner, 1, start_s), run_up_s + max(_WARM_UPS_S))

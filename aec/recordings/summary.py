@@ -38,7 +38,7 @@ _WARNED_S = 2.0
 
 
 @dataclass(frozen=True)
-class Summary:
+class RunSummary:
     """A whole run, for the first microphone.
 
     Attributes:
@@ -57,7 +57,7 @@ class Summary:
     def echo_left_s(self) -> float:
         return sum(s.duration_s for s in self.stretches if s.cause != Cause.SILENCE_OMITTED)
 
-    def with_warnings(self, warnings: Iterable[str]) -> "Summary":
+    def with_warnings(self, warnings: Iterable[str]) -> "RunSummary":
         return replace(self, stats=replace(self.stats, warnings=tuple(dict.fromkeys(warnings))))
 
     def as_dict(self) -> dict[str, Any]:
@@ -118,7 +118,7 @@ class Summariser:
         untrue[Fault.SILENT_MIC] = bool(self._all[0] > 0)
         return tuple(fault for fault in found if not untrue.get(fault))
 
-    def summary(self, known: Sequence[Fault] = ()) -> Summary:
+    def summary(self, known: Sequence[Fault] = ()) -> RunSummary:
         """End the run."""
         self._judge(len(self._rows))
         faults = self.faults(known)
@@ -141,7 +141,7 @@ class Summariser:
             converged=measured and 2 * self._counts["converged"] > self._counts["echo"],
             warnings=(*(fault.text for fault in faults), *told),
         )
-        return Summary(stats, echo_found, _ratio_db(self._all), stretches)
+        return RunSummary(stats, echo_found, _ratio_db(self._all), stretches)
 
     def _judge(self, count: int) -> None:
         self._fault_log.add(faults := faults_of(self._canceller))

@@ -32,6 +32,13 @@ def cli(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("realtime"):
+            item.add_marker("slow")
+
+
 def pytest_collection_finish(session):
     """Compile before the first test that needs it, and say so where it can be seen."""
     if session.config.option.collectonly or all(

@@ -64,6 +64,7 @@ def test_a_new_path_is_learned_after_the_far_end_is_turned_far_down():
     assert ratio_db(mic, out, 20) > 15
 
 
+@pytest.mark.slow
 def test_echo_that_begins_after_a_long_time_on_a_headset():
     far = speech(46)
     mic, out, _ = cancel(switching(far, 0 * room(), room(), 40), far)
@@ -80,6 +81,7 @@ def test_drift_is_reported_and_compensated(ppm):
 
 
 @pytest.mark.parametrize(("ppm", "delay_ms"), [(500, 20), (-500, 340)])
+@pytest.mark.slow
 def test_the_tenth_minute_of_drift_is_as_good_as_the_first(ppm, delay_ms):
     far = np.tile(speech(60), 11)
     heard = soxr.resample(echo(far, room(delay_ms)), RATE, RATE * (1 + ppm * 1e-6))
@@ -87,6 +89,7 @@ def test_the_tenth_minute_of_drift_is_as_good_as_the_first(ppm, delay_ms):
     assert ratio_db(mic, out, 550, 600) > max(ratio_db(mic, out, 10, 60) - 1, 25)
 
 
+@pytest.mark.slow
 def test_drift_that_starts_from_no_delay():
     far = speech(41)
     heard = soxr.resample(echo(far, room(0)), RATE, RATE * (1 + 300e-6))

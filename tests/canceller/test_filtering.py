@@ -136,6 +136,7 @@ def test_the_loudspeaker_model_helps_and_costs_a_clean_speaker_nothing(speaker, 
     assert ratio_db(run(plain, mic, far), run(modelled, mic, far), 9) > least_gain_db
 
 
+@pytest.mark.slow
 def test_a_band_that_is_never_played_does_not_spoil_a_long_call():
     rate = 32000
     far = talker("far", 12, rate) + noise(12, -96, rate=rate)

@@ -63,6 +63,7 @@ def test_a_clipping_mic_does_not_spoil_the_filter(engine):
 
 @pytest.mark.parametrize("engine", ["block", "sample"])
 @pytest.mark.parametrize("pause", [silence(60), noise(60, -90)], ids=["zeros", "faint floor"])
+@pytest.mark.slow
 def test_a_long_pause_full_of_talk_does_not_erase_the_path(engine, pause):
     far = np.r_[speech(8), pause, speech(1, seed=1)]
     mic = echo(far, room()) + np.r_[silence(9), speech(58, seed=2), silence(2)] + noise(69, -75)

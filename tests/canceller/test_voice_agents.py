@@ -120,6 +120,7 @@ def test_a_telephone_line_with_600_ms_of_delay_and_lost_packets(lossy_leg):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_barge_in_is_seen_within_200_ms_and_never_imagined(seed):
     tts, played = utterance(64, seed)
     mic = microphone(played)

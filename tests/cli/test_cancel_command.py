@@ -26,6 +26,7 @@ def recording(cli):
     save("far.wav", FAR)
 
 
+@pytest.mark.slow
 def test_files_give_what_arrays_give_with_a_log_and_a_plot(cli):
     save("path.wav", room())
     Path("mic.wav").rename("$a^{_$.wav")
@@ -164,6 +165,7 @@ def test_the_plot_of_a_long_run_keeps_a_short_event_in_place():
     assert overview.edges_s[overview.peaks[1].argmax()] == pytest.approx(70, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_demo_removes_the_echo_and_keeps_the_voice(cli):
     assert cli("demo -o shown")[0] == 0
     before, after, near = load("shown/before.wav"), load("shown/after.wav"), load(bundled.NEAR)

@@ -15,7 +15,8 @@ from aec.recordings import workers
 from tests.folders import load, save, table
 from tests.signals import echo, noise, ratio_db, room, speech
 
-distributed = pytest.importorskip("distributed")
+distributed = pytest.importorskip("distributed", reason="needs the cluster extra")
+pytestmark = pytest.mark.slow
 
 FAR = np.tile(speech(5, seed=1), 4)
 MIC = echo(FAR, room()) + noise(20, -75)

@@ -110,6 +110,7 @@ def test_no_echo_gets_no_figure(summary, cli):
     assert "dB" not in output
 
 
+@pytest.mark.slow
 def test_the_plot_marks_the_stretches_and_shows_a_quiet_mic(summary, drawn):
     panels, _ = drawn
     summary(MIC / 1000 + 0.05, FAR[: 4 * RATE], "--plot p.png")

@@ -36,6 +36,7 @@ FAR = noise(4)
 MIC = echo(FAR, PATH) + noise(4, -66, 1)
 
 
+@pytest.mark.slow
 def test_a_long_room_gets_a_longer_tail_unasked():
     far, path = noise(12), signals.room(40, 1500, rate=RATE, gain=0.5)
     found = lab.identify(echo(far, path) + noise(12, -26 - 6 - 35, 1), far, RATE)
@@ -66,11 +67,13 @@ def test_epsilon_removes_the_bias_that_a_noisy_reference_gives_nlms():
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.slow
 def test_every_algorithm_works_untuned_at_any_level(algorithm):
     found = identify(0.01 * MIC, 5 * FAR, algorithm=algorithm)
     assert nmsd_db(found.taps, PATH / 500) < -40
 
 
+@pytest.mark.slow
 def test_speech_with_double_talk_and_clicks():
     far, near = signals.speech(10, rate=RATE), signals.speech(3, -29, 5, RATE)
     mic = echo(far, PATH) + noise(10, -70, 1) + 0.01
@@ -81,6 +84,7 @@ def test_speech_with_double_talk_and_clicks():
     assert nmsd_db(robust.taps, PATH) < -20
 
 
+@pytest.mark.slow
 def test_clock_drift_is_allowed_for():
     far = signals.speech(10, rate=RATE)
     found = identify(soxr.resample(echo(far, PATH), 1e6, 1e6 + 200), far)
@@ -96,6 +100,7 @@ def test_two_loudspeakers_get_a_path_each():
     assert nmsd_db(same.sum(axis=1), PATH) < -30
 
 
+@pytest.mark.slow
 def test_files_started_apart():
     far = signals.speech(12, rate=RATE)
     mic = echo(far, PATH)
@@ -107,6 +112,7 @@ def test_files_started_apart():
     assert early.erle_db > 30
 
 
+@pytest.mark.slow
 def test_a_long_recording_is_read_where_the_far_end_plays():
     far = np.r_[np.zeros(50 * RATE, np.float32), FAR, np.zeros(20 * RATE, np.float32)]
     found = identify(echo(far, PATH) + noise(74, -70, 1), far, tail_ms=120)
@@ -150,6 +156,7 @@ def run(cli):
     return lambda line: cli(f"identify {line}")
 
 
+@pytest.mark.slow
 def test_command_writes_the_path_curve_plot_and_json(run):
     line = "mic.wav far.wav -o p.wav --true-path true.wav --log c.csv --plot p.png --json"
     status, out, _ = run(f"{line} --algorithm mtc")

@@ -20,14 +20,17 @@ import aec
 from tests.doc_examples import example
 from tests.signals import RATE, ratio_db, speech
 
-pytestmark = pytest.mark.skipif(
-    not (
-        shutil.which("pulseaudio")
-        and find_library("portaudio")
-        and any(Path("/usr").glob("lib*/**/alsa-lib/libasound_module_pcm_pulse.so"))
+pytestmark = [
+    pytest.mark.realtime,
+    pytest.mark.skipif(
+        not (
+            shutil.which("pulseaudio")
+            and find_library("portaudio")
+            and any(Path("/usr").glob("lib*/**/alsa-lib/libasound_module_pcm_pulse.so"))
+        ),
+        reason="needs the Debian packages pulseaudio, libportaudio2 and libasound2-plugins",
     ),
-    reason="needs the Debian packages pulseaudio, libportaudio2 and libasound2-plugins",
-)
+]
 
 ALSA_DEVICES = """
 pcm.!default { type pulse }

@@ -17,9 +17,12 @@ from tools.virtual_mic.desktop import RATE, SERVERS, private_desktop, wait_for
 from tools.virtual_mic.room import Recorder, Room, play
 
 PROGRAMS = ("pulseaudio", "pactl", "pipewire", "pipewire-pulse", "wireplumber", "dbus-daemon")
-pytestmark = pytest.mark.skipif(
-    not all(map(shutil.which, PROGRAMS)), reason=f"needs the programs {', '.join(PROGRAMS)}"
-)
+pytestmark = [
+    pytest.mark.realtime,
+    pytest.mark.skipif(
+        not all(map(shutil.which, PROGRAMS)), reason=f"needs the programs {', '.join(PROGRAMS)}"
+    ),
+]
 
 
 @pytest.fixture(scope="module")

@@ -67,6 +67,7 @@ def own_file(root):
     return path
 
 
+@pytest.mark.slow
 def test_prebuilt_code_outlives_a_move_and_edits_that_cannot_reach_it(moved):
     (moved / "aec/__init__.py").write_text("unrelated = 1\n")
     (moved / "aec/scaling.py").write_text(KERNEL, newline="\r\n")
@@ -74,16 +75,19 @@ def test_prebuilt_code_outlives_a_move_and_edits_that_cannot_reach_it(moved):
     assert not (moved / "cache").exists()
 
 
+@pytest.mark.slow
 def test_an_edit_to_an_imported_constant_compiles_once(moved):
     (moved / "aec/factors.py").write_text("factor = 3\n")
     assert run(moved) == (21, True)
     assert run(moved) == (21, False)
 
 
+@pytest.mark.slow
 def test_a_checkout_uses_the_code_of_an_installed_copy(built, tmp_path):
     assert run(copy_package(tmp_path), PYTHONPATH=str(built)) == (14, False)
 
 
+@pytest.mark.slow
 def test_it_compiles_where_start_up_code_prunes_the_path_as_pips_does(tmp_path):
     root = copy_package(tmp_path / "checkout")
     pruning = f"import sys; sys.path[:] = [p for p in sys.path if p != {str(root)!r}]"
@@ -91,12 +95,14 @@ def test_it_compiles_where_start_up_code_prunes_the_path_as_pips_does(tmp_path):
     assert run(root, PYTHONPATH=str(tmp_path)) == (14, True)
 
 
+@pytest.mark.slow
 def test_damaged_code_is_compiled_anew_even_with_nowhere_to_keep_it(moved):
     own_file(moved).write_bytes(own_file(moved).read_bytes()[:-100])
     (moved / "cache").touch()
     assert run(moved) == (14, True)
 
 
+@pytest.mark.slow
 def test_no_damage_goes_unseen(moved, monkeypatch):
     monkeypatch.syspath_prepend(moved)
     path = own_file(moved)
@@ -144,6 +150,7 @@ def test_a_default_canceller_loads_every_kernel_that_any_other_needs():
                 assert not isinstance(value, Kernel) or len(value.entries) == 1, name
 
 
+@pytest.mark.slow
 def test_the_lab_survives_a_damaged_cache(tmp_path):
     root = copy_package(tmp_path)
     source = KERNEL.replace("jit import kernel", "on_demand import exact_kernel as kernel")

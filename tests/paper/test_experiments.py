@@ -27,6 +27,7 @@ def cli(*arguments):
     return CliRunner().invoke(command, [str(a) for a in arguments], catch_exceptions=False).output
 
 
+@pytest.mark.slow
 def test_figs_2_to_4():
     rows = results("surfaces", 1)
     expected = [0.42860, 0.45789, 0.23935, 0.24404, 0.17455, 0.17635, 0.12360, 0.12423]
@@ -34,6 +35,7 @@ def test_figs_2_to_4():
     np.testing.assert_allclose(column(rows[:2], "at_minus_path"), [0.22519, 0.23571], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_fig_5():
     rows = results("gamma", 200)
     levels = [13.5, -1.6, -8.0, -14.3, -19.9, -22.6, -26.9, -24.1]
@@ -42,6 +44,7 @@ def test_fig_5():
     np.testing.assert_allclose(column(rows, "samples_to_minus_10_db"), counts, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_fig_6():
     rows = results("mu", 100)
     unit = [-25.0, -17.7, -14.3, -10.5, -7.9, -4.6, -3.9, 0.6, 3.1]
@@ -64,12 +67,14 @@ FINAL_DB = {
 
 
 @pytest.mark.parametrize("name", FINAL_DB)
+@pytest.mark.slow
 def test_figs_7_to_11(name):
     np.testing.assert_allclose(
         column(results(name, 200), "final_nmsd_db"), FINAL_DB[name], atol=0.5
     )
 
 
+@pytest.mark.slow
 def test_figs_16_and_17():
     rows = results("theory", 40)
     gaussian = np.array([-29.82, -26.80, -23.75, -19.61, -16.31, -12.67, -8.11])
@@ -105,6 +110,7 @@ def test_the_bundled_speech_has_a_512_tap_path():
     assert speech_experiment.load_scenario(None, None).taps == 512
 
 
+@pytest.mark.slow
 def test_speech_and_path_of_the_user(tmp_path):
     soundfile.write(tmp_path / "voice.flac", speech(4), 16000)
     soundfile.write(tmp_path / "path.wav", np.r_[np.zeros(99), 0.8 ** np.arange(24)], 8000, "FLOAT")

@@ -54,6 +54,7 @@ def test_a_far_recorder_that_was_paused_is_followed_and_its_gap_is_told(caplog):
 
 
 @pytest.mark.parametrize("pause_s", [0.3, 4, 150])
+@pytest.mark.slow
 def test_a_mic_recorder_that_was_paused_is_followed(pause_s):
     far = np.r_[FAR[: at(12)], noise(pause_s, seed=3), FAR[at(12) :]]
     mic = echo(far, room())

@@ -30,6 +30,7 @@ def test_an_echo_within_reach_gets_no_offset(delay_ms):
     assert found.echo_start_s == pytest.approx(delay_ms / 1000, abs=0.5)
 
 
+@pytest.mark.slow
 def test_an_echo_that_starts_late_is_found():
     silence = np.zeros(45 * RATE, np.float32)
     found = align(np.r_[silence, MIC[: 8 * RATE]], np.r_[silence[5 * RATE :], FAR])
@@ -42,6 +43,7 @@ def test_a_looped_far_end_gets_no_offset():
     assert align(echo(far, room()) + noise(45, -50), far).offset_s == 0
 
 
+@pytest.mark.slow
 def test_a_far_end_played_twice_is_placed_so_that_all_of_it_fits():
     far = np.tile(FAR[: 10 * RATE], 2)
     mic = np.r_[np.zeros(29 * RATE, np.float32), echo(far, room())] + noise(49, -50)
@@ -73,6 +75,7 @@ def test_a_full_temporary_folder_does_not_stop_the_search(room_bytes):
 
 
 @pytest.mark.parametrize("late_s", [-200, 200])
+@pytest.mark.slow
 def test_a_recorder_that_was_started_minutes_late_is_found(late_s):
     before = noise(200, -50, seed=4)
     mic, far = (np.r_[before, MIC], FAR) if late_s > 0 else (MIC, np.r_[before, FAR])

@@ -46,6 +46,7 @@ def test_the_path_is_learned(engine):
     assert nmsd_db(taps(engine.main), PATH) < -30
 
 
+@pytest.mark.slow
 def test_a_held_filter_keeps_its_path_until_the_shadow_has_a_real_one(engine):
     far, other = noise(2, seed=1), room(5, 40, seed=1)
     learn(engine, noise(2, -60, seed=2), far, hold=True)
@@ -67,6 +68,7 @@ def test_shift_reset_and_restore(engine):
     assert nmsd_db(taps(engine.shadow), -2 * PATH[30:]) < -30
 
 
+@pytest.mark.slow
 def test_the_time_domain_filter_learns_at_every_sample():
     stage, far = time_domain_filter.make_time_domain_filter(settings(engine="sample")), noise(0.01)
     stage.scalars[0].step, stage.scalars[0].far_energy = 0.5, 0.01
@@ -90,6 +92,7 @@ def test_the_score_believes_usual_errors_and_ignores_an_impulse():
     assert weights[0] < 1e-4 < 0.8 < np.median(weights)
 
 
+@pytest.mark.slow
 def test_a_clean_loudspeaker_changes_nothing_and_a_learned_one_compresses():
     speaker, far = make_loudspeaker(settings()), noise(0.01)[None]
     compiled(distort)(speaker, far, 0, 160)

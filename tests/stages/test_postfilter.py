@@ -56,6 +56,7 @@ def test_comfort_noise_fills_a_hole_to_just_under_the_room():
 
 
 @pytest.mark.parametrize("rate", [8000, 11025, 16000, 44100])
+@pytest.mark.slow
 def test_taps_add_nothing_where_a_gain_keeps_or_takes_all(rate):
     options, rng = settings(rate), np.random.default_rng(0)
     stage, out = make_deep_filter(options), zeros(2, options.frame)
@@ -67,6 +68,7 @@ def test_taps_add_nothing_where_a_gain_keeps_or_takes_all(rate):
 
 
 @pytest.mark.parametrize("band_gain", [0.01, 0.3, 0.9])
+@pytest.mark.slow
 def test_no_strength_gives_the_taps_more_say_than_the_one_they_were_trained_at(band_gain):
     def added(strength):
         stage, out = make_deep_filter(settings(strength=strength)), zeros(2, 160)
@@ -78,6 +80,7 @@ def test_no_strength_gives_the_taps_more_say_than_the_one_they_were_trained_at(b
     assert 0 < added(0) < added(0.5) > added(1) > 0
 
 
+@pytest.mark.slow
 def test_a_tap_on_the_last_frame_cancels_a_steady_tone_and_leaves_a_new_sound_in_its_bin():
     stage, taps, gains = make_deep_filter(settings()), zeros(TAPS * BANDS), table(np.full(160, 0.5))
     taps[LAST * BANDS + PLACES[7]] = -2

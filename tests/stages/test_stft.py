@@ -10,6 +10,7 @@ from tests.stages.settings import frames, settings
 
 
 @pytest.mark.parametrize("low_latency", [False, True])
+@pytest.mark.slow
 def test_synthesis_undoes_analysis_after_the_overlap(low_latency):
     chosen, signal, out, outs = settings(low_latency=low_latency), speech(0.3), zeros(160), []
     stft, inverse, transform = (

@@ -2,11 +2,13 @@
 
 import re
 
+import pytest
 from click.testing import CliRunner
 
 from tools.figures import identify
 
 
+@pytest.mark.slow
 def test_the_identification_figures_come_from_a_folder_of_paths(tmp_path):
     (tmp_path / "line.txt").write_text("# three taps\n900\n-400\n100\n")
     output = CliRunner().invoke(identify.main, [str(tmp_path), "--rate", "8000"]).output

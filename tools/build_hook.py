@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.tags import platform_tags
 
 _NEEDED_TO_COMPILE = re.compile(r"(llvmlite|numba|numpy)\b")
 
@@ -27,9 +28,15 @@ class PrebuildKernels(BuildHookInterface):
             self.app.display_warning("No kernels were prebuilt; they will compile on first use.")
         else:
             build_data["force_include"][self._scratch.name] = "/"
+            build_data.update(pure_python=False, tag=f"py3-none-{_platform_tag()}")
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         self._scratch.cleanup()
+
+
+def _platform_tag() -> str:
+    """The machine code suits any Python, but only this operating system and architecture."""
+    return next(tag for tag in platform_tags() if not tag.startswith(("manylinux", "musllinux")))
 
 
 def prebuild(root: Path) -> None:

@@ -7,7 +7,7 @@ import pytest
 
 import aec
 from aec.cli.main import main
-from aec.kernels.machine_code import cache_folder
+from aec.kernels.code_cache import cache_folder
 
 # Tests that give a process another home must not make it compile again.
 if folder := cache_folder():

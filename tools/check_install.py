@@ -33,7 +33,7 @@ def main() -> None:
         sys.exit(f"{folder} has no code for {here}")
     for name in names:
         for target in processor.prebuilt_targets():
-            code = machine_code.find(name.replace(here, target))
+            code = machine_code.find_prebuilt(name.replace(here, target))
             if not code or not machine_code.load(code):
                 sys.exit(f"{name} is missing or damaged for {target}")
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import update_wrapper
 from typing import Any, TypeVar
 
-from aec.kernels import layout, machine_code
+from aec.kernels import interpreter, layout, machine_code
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,7 +23,7 @@ _loading = threading.Lock()
 def routine(function: Function) -> Function:
     """Mark a function that kernels call. It gets vectorised sums, and may not allocate.
 
-    To Python it stays the plain function.
+    To Python it stays the plain function, whose vector operations check their bounds.
     """
     new_routines.append((function, True))
     return function
@@ -53,6 +53,8 @@ class Kernel:
     def bind(self, *leading: Any) -> Callable[..., int]:
         """Fix the first arguments, which makes a call cheap. The others must be ints."""
         kinds, words = layout.flatten(leading)
+        if interpreter.is_enabled():
+            return interpreter.bind(self.function, leading)
         if kinds not in self.entries:
             self._load(kinds, self.function.__code__.co_argcount - len(leading))
         entry, table = self.entries[kinds], ctypes.c_void_p(words.ctypes.data)

@@ -1,21 +1,21 @@
 """Finds a kernel's object file, or has it compiled, and loads it into this process.
 
-A file is named after all that went into it, and starts with a digest of its name and its code.
-So one that is stale, damaged or for another processor is simply not found.
+A file is named after all that went into it, so one that is stale or for another processor is simply
+not found.
 """
 
 import hashlib
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from llvmlite import binding as llvm
 
-from aec.kernels import processor
+from aec.kernels import code_cache, processor
 from aec.kernels.fingerprint import fingerprint
 from aec.kernels.layout import ENTRY, Layout, spelled
 
@@ -23,8 +23,6 @@ PREBUILT = Path("aec", "kernels", "prebuilt")
 NOTICE = "Compiling for this machine. It can take a minute, on the first run only."
 
 _PACKAGE_PARENT = Path(__file__).parents[2]
-_DIGEST_BYTES = 32
-_CACHED_FILES = 200  # every edit adds one, of about 100 kB
 # Not by PYTHONPATH: in a build, pip's start-up code takes the checkout out of that again.
 _RUN_MODULE = (
     "import runpy, sys; sys.path[:0] = sys.argv[2:]; runpy.run_module(sys.argv[1], {}, '__main__')"
@@ -36,13 +34,20 @@ _wheel_folder: Path | None = None
 
 def address_of(function: Callable[..., Any], layout: Layout) -> int:
     """Of the entry to `function`, compiled for leading arguments of that `layout`."""
+    _check_executable_memory()
     target = processor.best_target()
     if _wheel_folder:
         files = _compile(function, layout, sorted({target, *processor.prebuilt_targets()}))
-        for name, code in files.values():
-            _write(_wheel_folder / name, code)
+        for each, (_, code) in files.items():
+            code_cache.write(_wheel_folder / prebuilt_name(function, layout, each), code)
         return load(files[target][1])
-    return load(find(file_name(function, layout, target)) or _make(function, layout, target))
+
+    def compile_now() -> tuple[str, bytes]:
+        _announce()
+        return _compile(function, layout, [target])[target]
+
+    code = find_prebuilt(prebuilt_name(function, layout, target))
+    return load(code or code_cache.cached(cached_name(function, layout, target), compile_now))
 
 
 @contextmanager
@@ -56,60 +61,56 @@ def prebuilding(folder: Path) -> Iterator[None]:
         _wheel_folder = None
 
 
-def file_name(function: Callable[..., Any], layout: Layout, target: str) -> str:
-    made_of = f"{function.__module__} {fingerprint(function.__module__)} {spelled(layout)}"
+def prebuilt_name(function: Callable[..., Any], layout: Layout, target: str) -> str:
+    """Depends on the source text, which is quick to read, and not on the installed compiler."""
+    return _file_name(function, layout, target, fingerprint(function.__module__))
+
+
+def cached_name(function: Callable[..., Any], layout: Layout, target: str) -> str:
+    """Depends on the code that the kernel uses, and on the compiler's version."""
+    module, name = function.__module__, function.__name__
+    # Parsing would double the time that a start takes, so its result is cached too.
+    entry = f"{name}-{fingerprint(module)[:24]}.digest"
+
+    def parse() -> tuple[str, bytes]:
+        from aec.kernels.syntax_digest import syntax_digest
+
+        return entry, syntax_digest(module, name).encode()
+
+    source = f"{code_cache.cached(entry, parse).decode()} {_compiler_versions()}"
+    return _file_name(function, layout, target, source)
+
+
+def _file_name(function: Callable[..., Any], layout: Layout, target: str, source: str) -> str:
+    made_of = f"{function.__module__} {source} {spelled(layout)}"
     digest = hashlib.sha256(made_of.encode()).hexdigest()[:24]
     return f"{function.__name__}-{digest}-{sys.platform}-{processor.architecture()}-{target}.bin"
 
 
-def cache_folder() -> Path | None:
-    """Where code that was compiled on this machine is kept. None for a user with no home."""
-    for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"):
-        if root := os.environ.get(variable):
-            return Path(root, "aec")
+@cache
+def _compiler_versions() -> str:
+    from importlib.metadata import distributions
+
+    found = (next(iter(distributions(name=name)), None) for name in ("numba", "llvmlite"))
+    return " ".join(package.version for package in found if package)
+
+
+def find_prebuilt(name: str) -> bytes | None:
+    """A checkout can use the code of an installed copy with the same source."""
+    files = (Path(root, PREBUILT, name) for root in (str(_PACKAGE_PARENT), *sys.path))
+    return next(filter(None, map(code_cache.read, files)), None)
+
+
+@cache
+def _check_executable_memory() -> None:
+    """Without this, the first call of a kernel would end the process with a segmentation fault."""
     try:
-        return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "aec"
-    except RuntimeError:
-        return None
-
-
-def _folders() -> Iterator[Path]:
-    # A checkout can use the code of an installed copy with the same source.
-    for root in (str(_PACKAGE_PARENT), *sys.path):
-        yield Path(root, PREBUILT)
-    if folder := cache_folder():
-        yield folder
-
-
-def find(name: str) -> bytes | None:
-    """The code in the first intact file of that name."""
-    for folder in _folders():
-        with suppress(OSError):
-            content = (folder / name).read_bytes()
-            if content == _sealed(name, code := content[_DIGEST_BYTES:]):
-                return code
-    return None
-
-
-def _sealed(name: str, code: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + code).digest() + code
-
-
-def _write(path: Path, code: bytes) -> None:
-    """A reader that comes too early sees a damaged file, which does no harm."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(_sealed(path.name, code))
-
-
-def _make(function: Callable[..., Any], layout: Layout, target: str) -> bytes:
-    _announce()
-    name, code = _compile(function, layout, [target])[target]
-    if folder := cache_folder():
-        with suppress(OSError):  # with nowhere to write, every process compiles
-            _write(folder / name, code)
-            for old in sorted(folder.glob("*.bin"), key=os.path.getatime)[:-_CACHED_FILES]:
-                old.unlink()
-    return code
+        llvm.check_jit_execution()
+    except PermissionError:
+        raise PermissionError(
+            "the canceller needs executable memory, which this process is denied: allow it in "
+            "systemd (MemoryDenyWriteExecute=no), SELinux (execmem) or the app's entitlements"
+        ) from None
 
 
 @cache
@@ -123,7 +124,7 @@ def _announce() -> None:
 def _compile(
     function: Callable[..., Any], layout: Layout, targets: list[str]
 ) -> dict[str, tuple[str, bytes]]:
-    """A file's name and code for each target.
+    """The name in the cache and the code, for each target.
 
     The compiler has a process of its own, as it changes numba's workings and keeps 300 MB.
     """

@@ -8,12 +8,14 @@ outright, and LLVM maps them to what the processor has (AVX-512, AVX2, SSE or NE
 
 Vectors take + - * / with each other and with plain numbers. A complex vector comes from an array
 whose last two axes are (real or imaginary, bin), and its index leaves the first of these out.
-Arrays are C-contiguous, and nothing checks bounds. An array of integers is loaded and stored as its
-bits, 64 bytes at a time.
+Arrays are C-contiguous. An array of integers is loaded and stored as its bits, 64 bytes at a time.
+Compiled code checks no bounds. Called from Python, the operations use NumPy and do check them.
 """
 
 from collections.abc import Callable
 from typing import Any
+
+from aec.kernels import numpy_vectors as plain
 
 LANES = 16
 
@@ -24,48 +26,54 @@ REAL, COMPLEX, FLOAT32, FLAT_ARRAY, NOTHING = range(5)
 operations: list[tuple[Callable[..., Any], int, Callable[..., Any]]] = []
 
 
-def _operation(result: int, emit: Callable[..., Any]) -> Callable[..., Any]:
-    """A function for kernels. `emit` gets the `Emitter` of compiler/vectors.py and the arguments.
+def _operation(
+    result: int, in_python: Callable[..., Any], emit: Callable[..., Any]
+) -> Callable[..., Any]:
+    """A function that Python runs as `in_python`, and that `emit` compiles.
 
-    What it writes must suit every processor, so it uses none of LLVM's `llvm.x86` functions.
+    `emit` gets the `Emitter` of compiler/vectors.py and the arguments.
     """
-
-    def operation(*arguments: Any) -> Any:
-        raise TypeError("vector operations work only in compiled code")
-
-    operations.append((operation, result, emit))
-    return operation
+    operations.append((in_python, result, emit))
+    return in_python
 
 
 # The LANES values from `array[index]` on, and as many bins of a spectrum.
-load = _operation(REAL, lambda e, array, index: e.load(array, index))
-load_complex = _operation(COMPLEX, lambda e, a, index: (e.load(a, index, 0), e.load(a, index, 1)))
-store = _operation(NOTHING, lambda e, array, index, value: e.store(array, index, value))
+load = _operation(REAL, plain.load, lambda e, array, index: e.load(array, index))
+load_complex = _operation(
+    COMPLEX, plain.load_complex, lambda e, a, index: (e.load(a, index, 0), e.load(a, index, 1))
+)
+store = _operation(
+    NOTHING, plain.store, lambda e, array, index, value: e.store(array, index, value)
+)
 # A one-dimensional view of an array; `reshape` would call out of the kernel each time.
-flat = _operation(FLAT_ARRAY, lambda e, array: e.flat(array))
+flat = _operation(FLAT_ARRAY, plain.flat, lambda e, array: e.flat(array))
 
-splat = _operation(REAL, lambda e, a: a)
-total = _operation(FLOAT32, lambda e, a: e.total(a))
-reverse = _operation(REAL, lambda e, a: e.shuffle(a, list(range(LANES))[::-1]))
-sqrt = _operation(REAL, lambda e, a: e.call("sqrt", a))
-magnitude = _operation(REAL, lambda e, a: e.call("fabs", a))
-maximum = _operation(REAL, lambda e, a, b: e.pick(">", a, b))
-minimum = _operation(REAL, lambda e, a, b: e.pick("<", a, b))
+splat = _operation(REAL, plain.splat, lambda e, a: a)
+total = _operation(FLOAT32, plain.total, lambda e, a: e.total(a))
+reverse = _operation(REAL, plain.reverse, lambda e, a: e.shuffle(a, list(range(LANES))[::-1]))
+sqrt = _operation(REAL, plain.sqrt, lambda e, a: e.call("sqrt", a))
+magnitude = _operation(REAL, plain.magnitude, lambda e, a: e.call("fabs", a))
+maximum = _operation(REAL, plain.maximum, lambda e, a, b: e.pick(">", a, b))
+minimum = _operation(REAL, plain.minimum, lambda e, a, b: e.pick("<", a, b))
 
-make_complex = _operation(COMPLEX, lambda e, a, b: (a, b))
-real = _operation(REAL, lambda e, z: z[0])
-imag = _operation(REAL, lambda e, z: z[1])
-conj = _operation(COMPLEX, lambda e, z: (z[0], e.builder.fneg(z[1])))
-times_j = _operation(COMPLEX, lambda e, z: (e.builder.fneg(z[1]), z[0]))
-power = _operation(REAL, lambda e, z: e.dot(z, z))
-inner = _operation(REAL, lambda e, a, b: e.dot(a, b))  # Re(a conj(b))
+make_complex = _operation(COMPLEX, plain.make_complex, lambda e, a, b: (a, b))
+real = _operation(REAL, plain.real, lambda e, z: z[0])
+imag = _operation(REAL, plain.imag, lambda e, z: z[1])
+conj = _operation(COMPLEX, plain.conj, lambda e, z: (z[0], e.builder.fneg(z[1])))
+times_j = _operation(COMPLEX, plain.times_j, lambda e, z: (e.builder.fneg(z[1]), z[0]))
+power = _operation(REAL, plain.power, lambda e, z: e.dot(z, z))
+inner = _operation(REAL, plain.inner, lambda e, a, b: e.dot(a, b))  # Re(a conj(b))
 
 # The two bfloat16 values that share each 32-bit lane.
-upper_half = _operation(REAL, lambda e, a: e.on_bits("and_", a, -(1 << 16)))
-lower_half = _operation(REAL, lambda e, a: e.on_bits("shl", a, 16))
+upper_half = _operation(REAL, plain.upper_half, lambda e, a: e.on_bits("and_", a, -(1 << 16)))
+lower_half = _operation(REAL, plain.lower_half, lambda e, a: e.on_bits("shl", a, 16))
 
 # A float's bits read as an integer, and the reverse: the heart of a fast logarithm and exponential.
-bits_of = _operation(REAL, lambda e, a: e.builder.sitofp(e.as_words(a), e.floats))
-from_bits = _operation(REAL, lambda e, a: e.as_floats(e.builder.fptosi(a, e.words)))
-exponent_part = _operation(REAL, lambda e, a: e.on_bits("and_", a, 0x7F800000))
-truncate = _operation(REAL, lambda e, a: e.builder.sitofp(e.builder.fptosi(a, e.words), e.floats))
+bits_of = _operation(REAL, plain.bits_of, lambda e, a: e.builder.sitofp(e.as_words(a), e.floats))
+from_bits = _operation(
+    REAL, plain.from_bits, lambda e, a: e.as_floats(e.builder.fptosi(a, e.words))
+)
+exponent_part = _operation(REAL, plain.exponent_part, lambda e, a: e.on_bits("and_", a, 0x7F800000))
+truncate = _operation(
+    REAL, plain.truncate, lambda e, a: e.builder.sitofp(e.builder.fptosi(a, e.words), e.floats)
+)

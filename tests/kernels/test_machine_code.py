@@ -6,6 +6,7 @@ import pkgutil
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -83,6 +84,22 @@ def test_an_edit_to_an_imported_constant_compiles_once(moved):
 
 
 @pytest.mark.slow
+def test_the_cache_outlives_edits_to_what_a_kernel_does_not_use(tmp_path):
+    root = copy_package(tmp_path)
+    assert run(root) == (14, True)
+    (root / "aec/factors.py").write_text('"""New."""\nunused = 1\nfactor = (2)  # why\n')
+    (root / "aec/scaling.py").write_text(KERNEL.replace("(x):", '(x: int):\n    """New."""'))
+    assert run(root) == (14, False)
+
+
+@pytest.mark.slow
+def test_processes_that_want_the_same_kernel_compile_it_once(tmp_path):
+    root = copy_package(tmp_path)
+    with ThreadPoolExecutor() as pool:
+        assert sorted(pool.map(run, [root] * 2)) == [(14, sys.platform == "win32"), (14, True)]
+
+
+@pytest.mark.slow
 def test_a_checkout_uses_the_code_of_an_installed_copy(built, tmp_path):
     assert run(copy_package(tmp_path), PYTHONPATH=str(built)) == (14, False)
 
@@ -107,12 +124,12 @@ def test_no_damage_goes_unseen(moved, monkeypatch):
     monkeypatch.syspath_prepend(moved)
     path = own_file(moved)
     whole = path.read_bytes()
-    assert machine_code.find(path.name)
+    assert machine_code.find_prebuilt(path.name)
     other_processors = [p.read_bytes() for p in path.parent.iterdir() if p != path]
     flipped = [whole[:i] + bytes([whole[i] ^ 1]) + whole[i + 1 :] for i in range(0, len(whole), 7)]
     for content in [b"", whole[:32], whole + b"\0", *flipped, *other_processors]:
         path.write_bytes(content)
-        assert machine_code.find(path.name) is None
+        assert machine_code.find_prebuilt(path.name) is None
 
 
 V2 = "cx16 popcnt sahf sse3 sse4.1 sse4.2 ssse3"

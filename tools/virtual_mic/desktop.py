@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from aec.kernels.machine_code import cache_folder
+from aec.kernels.code_cache import cache_folder
 
 RATE = 48000
 SERVERS = ("pulseaudio", "pipewire")

@@ -6,7 +6,7 @@ import sys
 from importlib import import_module
 
 from aec.kernels.compiler.objects import compile_kernel
-from aec.kernels.machine_code import file_name
+from aec.kernels.machine_code import cached_name
 
 
 def main() -> None:
@@ -15,7 +15,7 @@ def main() -> None:
     reply, sys.stdout = sys.stdout.buffer, sys.stderr
     function = getattr(import_module(module), name).function
     # Named here, after the source as it is now: it may have been edited since the caller read it.
-    names = [file_name(function, layout, target) for target in targets]
+    names = [cached_name(function, layout, target) for target in targets]
     codes = compile_kernel(function, layout, targets)
     pickle.dump(dict(zip(targets, zip(names, codes, strict=True), strict=True)), reply)
 

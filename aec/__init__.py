@@ -6,14 +6,17 @@ from aec.lazy import lazy_names
 
 if TYPE_CHECKING:
     from aec.canceller import EchoCanceller
+    from aec.faults import Fault
     from aec.filters.paper import TACLDM
     from aec.offline import cancel
     from aec.stats import Stats
 
-__all__ = ["TACLDM", "EchoCanceller", "Stats", "cancel"]
+__version__ = "0.1.0"
+__all__ = ["TACLDM", "EchoCanceller", "Fault", "Stats", "cancel"]
 
 _HOMES = {
     "EchoCanceller": "aec.canceller",
+    "Fault": "aec.faults",
     "Stats": "aec.stats",
     "TACLDM": "aec.filters.paper",
     "cancel": "aec.offline",
@@ -23,4 +26,4 @@ __getattr__ = lazy_names(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:
-    return list(_HOMES)
+    return [*_HOMES, "__version__"]

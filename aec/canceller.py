@@ -2,15 +2,16 @@
 
 import io
 import os
+from copy import copy
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aec import limits
 from aec.audio import Audio, like, to_float
-from aec.faults import Fault
 from aec.files.atomic import replacing
 from aec.pipeline import state_file
 from aec.pipeline.channel import Channel
@@ -19,12 +20,37 @@ from aec.settings import Settings
 from aec.stages.far_queue import FarQueue
 from aec.stats import Stats
 
+Value = TypeVar("Value")
+
+
+class _Option(Generic[Value]):
+    """An attribute of the canceller that reads the option of the same name."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    @overload
+    def __get__(self, canceller: None, owner: type) -> Self: ...
+    @overload
+    def __get__(self, canceller: "EchoCanceller", owner: type) -> Value: ...
+    def __get__(self, canceller: "EchoCanceller | None", owner: type) -> Self | Value:
+        return self if canceller is None else getattr(canceller._settings, self._name)
+
+    def __set__(self, canceller: "EchoCanceller", value: Value) -> None:
+        raise AttributeError(
+            f"{self._name} is fixed once the canceller is made; "
+            f"make a new EchoCanceller with {self._name}={value!r}"
+        )
+
 
 class EchoCanceller:
     """Removes the echo of what a loudspeaker plays (`far`) from a microphone (`mic`).
 
-    Audio is float32 or float64 at full scale ±1, int16, or bytes of int16; channels are the last
-    axis. One thread may call `feed_far` and `clear_far` while another does everything else.
+    Audio is float32 or float64 at full scale ±1, int16 or int32. It comes as a NumPy array with
+    channels on the last axis, or interleaved in a list or any buffer. Plain bytes hold int16.
+    One thread may call `feed_far` and `clear_far` while another does everything else.
+
+    Every option can be read as an attribute.
 
     Args:
         sample_rate: Of `mic`, and of `far` unless `feed_far` is told otherwise: 8000 to 96000 Hz.
@@ -35,13 +61,28 @@ class EchoCanceller:
         suppress: Also remove the echo that the filter leaves.
         strength: Of that suppression: 0 is gentle, for speech recognition; 1 is aggressive.
         far_channels: Loudspeaker channels in `far`.
-        gamma: Width of the TACLDM score, in usual sizes of the error. Much larger errors are
-            taken for impulses and ignored; a very large value turns that off.
+        mic_channels: Microphones in `mic`. Only interleaved audio needs it: by default, the shape
+            of the first chunk decides.
+        gamma: Width of the TACLDM score, as a multiple of the error's typical size. Much larger
+            errors are ignored as impulses; a very large value turns that off.
         epsilon: For a noisy reference, such as an analogue loopback: the power of the mic's
             noise over that of the reference's. It makes `echo_path()` unbiased.
         denoise: Also remove the room's noise, whether or not anything plays.
         low_latency: Promises chunks of whole frames (`frame_samples`), for 8 ms or less.
     """
+
+    sample_rate = _Option[int]()
+    tail_ms = _Option[float]()
+    max_delay_ms = _Option[float]()
+    engine = _Option[str]()
+    suppress = _Option[bool]()
+    strength = _Option[float]()
+    far_channels = _Option[int]()
+    mic_channels = _Option[int | None]()
+    gamma = _Option[float]()
+    epsilon = _Option[float | None]()
+    denoise = _Option[bool]()
+    low_latency = _Option[bool]()
 
     def __init__(
         self,
@@ -53,13 +94,15 @@ class EchoCanceller:
         suppress: bool = True,
         strength: float = limits.DEFAULT_STRENGTH,
         far_channels: int = 1,
+        mic_channels: int | None = None,
         gamma: float = limits.DEFAULT_GAMMA,
         epsilon: float | None = None,
         denoise: bool = False,
         low_latency: bool = False,
     ) -> None:
-        options = (tail_ms, max_delay_ms, engine, suppress, strength, far_channels, gamma, epsilon)
-        self._start(Settings(sample_rate, *options, low_latency, denoise), [])
+        arguments = locals()
+        options = {option.name: arguments[option.name] for option in fields(Settings)}
+        self._start(Settings(**options), [])
 
     def _start(self, settings: Settings, microphones: list[Learned]) -> None:
         self._settings = settings
@@ -67,27 +110,16 @@ class EchoCanceller:
         self._restart(microphones)
 
     def _restart(self, microphones: list[Learned]) -> None:
-        channels = [Channel(self._settings) for _ in range(len(microphones) or 1)]
+        count = len(microphones) or self.mic_channels or 1
+        channels = [Channel(self._settings) for _ in range(count)]
         for channel, learned in zip(channels, microphones, strict=False):
             warm_start(channel.chain, learned)
         self._channels = channels
-        self._mic_count_fixed = len(channels) > 1
-
-    @property
-    def sample_rate(self) -> int:
-        return self._settings.sample_rate
-
-    @property
-    def far_channels(self) -> int:
-        return self._settings.far_channels
-
-    @property
-    def low_latency(self) -> bool:
-        return self._settings.low_latency
+        self._mic_count_fixed = count > 1
 
     @property
     def frame_samples(self) -> int:
-        """The length of a frame: 10 ms at 8, 16, 24, 32 and 48 kHz, and a little less elsewhere."""
+        """The length of a frame: 10 ms at 8, 16, 24, 32, 48 and 96 kHz, else a little less."""
         return self._settings.frame
 
     @property
@@ -104,7 +136,7 @@ class EchoCanceller:
         """Clean a chunk of any length. The result has the type and shape of `mic`.
 
         `far` is what was played meanwhile, as long as `mic`; without it, the queue of `feed_far`
-        supplies it. Each channel of `mic` is cleaned; the first call fixes how many there are.
+        supplies it. Each channel of `mic` is cleaned; their number cannot change in mid-stream.
         """
         channels = self._channels
         mic_samples = to_float(mic, "mic", len(channels))
@@ -134,6 +166,11 @@ class EchoCanceller:
 
     def _channels_for(self, mic: NDArray[np.float32]) -> list[Channel]:
         count = mic.shape[1]
+        if self.mic_channels:
+            raise ValueError(
+                f"mic must have {self.mic_channels} channel(s) on its last axis, as mic_channels "
+                f"says, but its shape is {mic.shape}"
+            )
         if self._mic_count_fixed:
             raise ValueError(
                 f"mic must have {len(self._channels)} channel(s) as before, not {count}; "
@@ -166,7 +203,7 @@ class EchoCanceller:
         self._queue.clear()
 
     def expect_delay_jump(self) -> None:
-        """Say that audio was lost or inserted on one side. Recovery is quicker for knowing."""
+        """Say that audio was lost or inserted on one side. This speeds up recovery."""
         for channel in self._channels:
             channel.expect_delay_jump()
 
@@ -208,7 +245,7 @@ class EchoCanceller:
         return {
             "saved": self._encode(),
             "snapshots": [channel.snapshot() for channel in self._channels],
-            "queue": self._queue,
+            "queue": copy(self._queue),
             "mic_count_fixed": self._mic_count_fixed,
         }
 
@@ -218,8 +255,3 @@ class EchoCanceller:
         self._queue, self._mic_count_fixed = state["queue"], state["mic_count_fixed"]
         for channel, snapshot in zip(self._channels, state["snapshots"], strict=True):
             channel.resume(snapshot)
-
-
-def faults_of(canceller: EchoCanceller) -> tuple[Fault, ...]:
-    """The codes behind `canceller.stats.warnings`, for this package's own use."""
-    return canceller._channels[0].faults()

@@ -26,6 +26,13 @@ def checked_flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def checked_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """`value` as a plain str, if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+    return choices[choices.index(value)]
+
+
 def positive(name: str, value: float, *, or_zero: bool = False) -> float:
     """`value` as a float, if it is a finite number above zero."""
     if not _is_a(Real, value):

@@ -1,4 +1,4 @@
-"""Every option's range and default. Each limit lies above real use, and is checked before work."""
+"""Every option's range and default. The ranges are wider than real use needs."""
 
 # The canceller
 MIN_SAMPLE_RATE = 8_000
@@ -13,14 +13,18 @@ MIN_EPSILON, MAX_EPSILON = 1e-9, 1e9
 ENGINES = ("block", "sample")
 DEFAULT_ENGINE = "block"
 
-# Files. They are resampled, and channels can be picked, so these are wider than the above.
+# Float audio may exceed full scale (1), but a sample 30 dB above it is corrupt data, not sound.
+ABSURD_LEVEL = 32.0
+
+# Files. They are resampled, and channels can be picked, so these are wider than the canceller's.
 MIN_FILE_RATE = 1_000
 MAX_FILE_RATE = 768_000
 MAX_FILE_CHANNELS = 256
 MAX_OFFSET_S = 30
 MAX_TRUE_PATH_S = 60
 
-# Devices. Latency costs a recording nothing, and a busy machine then drops no audio.
+# Devices. The default latency is long, because it does not harm a recording and it prevents
+# dropouts on a busy machine.
 MIN_LATENCY_MS, DEFAULT_LATENCY_MS, MAX_LATENCY_MS = 1, 100, 400
 DEFAULT_PROBE_RATE = 16_000
 

@@ -1,12 +1,15 @@
 """The canceller's options, checked once, and the sizes that follow from them."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, MISSING, dataclass, field, fields
+from functools import partial
+from typing import Any
 
 from aec import limits
-from aec.checks import checked_flag, checked_number
+from aec.checks import checked_choice, checked_flag, checked_number
 
-# The strongest tap is placed this far into the filter, to leave room for earlier, weaker sound.
+# The strongest tap is placed this far into the filter, so that earlier, weaker sound fits too.
 LEAD_MS = 12.0
 
 _FRAMES_PER_S = 100
@@ -14,40 +17,43 @@ _LOW_LATENCY_MS = 8
 _FRAME_MULTIPLE = 16  # kernels work on whole vectors
 
 
+def _option(default: Any, check: Callable[..., Any]) -> Any:
+    """A field of `Settings`. `check(value, name)` returns the plain value, or raises an error."""
+    return field(default=default, metadata={"check": check})
+
+
+def _number(default: Any, low: float, high: float, kind: type = float) -> Any:
+    return _option(default, partial(checked_number, kind=kind, low=low, high=high))
+
+
 @dataclass(frozen=True)
 class Settings:
-    """See `EchoCanceller` for what each option means."""
+    """Each option with its default and its range. `EchoCanceller` says what they mean.
 
-    sample_rate: int
-    tail_ms: float
-    max_delay_ms: float
-    engine: str
-    suppress: bool
-    strength: float
-    far_channels: int
-    gamma: float
-    epsilon: float | None
-    low_latency: bool = False
-    denoise: bool = False
+    A saved state that lacks an option gets the default.
+    """
+
+    sample_rate: int = _number(MISSING, limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE, int)
+    _: KW_ONLY
+    tail_ms: float = _number(limits.DEFAULT_TAIL_MS, limits.MIN_TAIL_MS, limits.MAX_TAIL_MS)
+    max_delay_ms: float = _number(limits.DEFAULT_MAX_DELAY_MS, 0, limits.MAX_DELAY_MS)
+    engine: str = _option(limits.DEFAULT_ENGINE, partial(checked_choice, choices=limits.ENGINES))
+    suppress: bool = _option(True, checked_flag)
+    strength: float = _number(limits.DEFAULT_STRENGTH, 0, 1)
+    far_channels: int = _number(1, 1, limits.MAX_FAR_CHANNELS, int)
+    mic_channels: int | None = _number(None, 1, limits.MAX_MIC_CHANNELS, int)
+    gamma: float = _number(limits.DEFAULT_GAMMA, limits.MIN_GAMMA, limits.MAX_GAMMA)
+    epsilon: float | None = _number(None, limits.MIN_EPSILON, limits.MAX_EPSILON)
+    denoise: bool = _option(False, checked_flag)
+    low_latency: bool = _option(False, checked_flag)
 
     def __post_init__(self) -> None:
-        self._check("sample_rate", int, limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE)
-        self._check("tail_ms", float, limits.MIN_TAIL_MS, limits.MAX_TAIL_MS)
-        self._check("max_delay_ms", float, 0, limits.MAX_DELAY_MS)
-        self._check("strength", float, 0, 1)
-        self._check("far_channels", int, 1, limits.MAX_FAR_CHANNELS)
-        self._check("gamma", float, limits.MIN_GAMMA, limits.MAX_GAMMA)
-        if self.epsilon is not None:
-            self._check("epsilon", float, limits.MIN_EPSILON, limits.MAX_EPSILON)
-        if not isinstance(self.engine, str) or self.engine not in limits.ENGINES:
-            raise ValueError(f"engine must be 'block' or 'sample', not {self.engine!r}")
-        for name in ("suppress", "low_latency", "denoise"):
-            object.__setattr__(self, name, checked_flag(getattr(self, name), name))
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if value is not None or option.default is not None:
+                object.__setattr__(self, option.name, option.metadata["check"](value, option.name))
         if self.denoise and not self.suppress:
             raise ValueError("denoise must be off without the suppressor, which does that work")
-
-    def _check(self, name: str, kind: type, low: float, high: float) -> None:
-        object.__setattr__(self, name, checked_number(getattr(self, name), name, kind, low, high))
 
     @property
     def frame(self) -> int:
@@ -67,7 +73,7 @@ class Settings:
 
     @property
     def latency(self) -> int:
-        """The wait for a frame to fill, unless it comes whole, and then the overlap."""
+        """In samples: the wait for a frame to fill, unless it comes whole, plus the overlap."""
         filling = 0 if self.low_latency else self.frame - 1
         if self.suppress:
             return filling + self.overlap

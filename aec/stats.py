@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 
+from aec.faults import Fault, fault_of_warning
+
 
 @dataclass(frozen=True)
 class Stats:
     """A snapshot of the canceller. A figure that is not known is None, never a guess.
 
     Attributes:
-        erle_db: Mic over output power, across the last seconds of echo without a near-end voice.
-            None once the far end has paused for 3 s.
+        erle_db: Echo return loss enhancement (ERLE): mic power over output power, across the last
+            seconds of echo without a near-end voice. None once the far end has paused for 3 s.
         linear_erle_db: The same for the filter alone, before the suppressor.
         delay_ms: From the far end to the strongest part of its echo.
         drift_ppm: How fast that delay grows; positive when the mic's clock is the faster one.
@@ -26,4 +28,10 @@ class Stats:
     near_end_active: bool
     converged: bool
     warnings: tuple[str, ...]
+    # A field that is added needs a default, which stats pickled by earlier releases then get.
     far_silent_s: float | None = None
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        """The code of each of the `warnings`, in their order."""
+        return tuple(filter(None, map(fault_of_warning, self.warnings)))

@@ -25,7 +25,7 @@ _SUBTYPES = {
 }
 
 
-@click.command("cancel")
+@click.command("cancel", cls=shared.GroupedCommand)
 @click.argument("mic", type=shared.PATH)
 @click.argument("far", type=shared.PATH, required=False)
 @click.option(

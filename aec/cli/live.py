@@ -6,7 +6,14 @@ from typing import Any
 import click
 
 from aec import limits
-from aec.cli.options import PATH, canceller_options, json_option, log_option, plot_option
+from aec.cli.options import (
+    PATH,
+    GroupedCommand,
+    canceller_options,
+    json_option,
+    log_option,
+    plot_option,
+)
 
 
 def _check_duration(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
@@ -15,7 +22,7 @@ def _check_duration(_: click.Context, __: click.Parameter, value: float | None) 
     return value
 
 
-@click.command("live")
+@click.command("live", cls=GroupedCommand)
 @click.option("--play", type=PATH, metavar="FILE", help="The far end; bundled speech by default.")
 @click.option(
     "-o", "--output", type=PATH, metavar="OUT", help="The result; a new aec-live.wav by default."

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from aec.cli.options import canceller_options, json_option
+from aec.cli.options import GroupedCommand, canceller_options, json_option
 from aec.cli.stop_signals import stopping_on_signals
 from aec.cli.terminal import labelled, print_result, say
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from aec.io.virtual_mic.server import Devices
 
 
-@click.command("mic")
+@click.command("mic", cls=GroupedCommand)
 @click.option("--source", metavar="NAME", help="The real microphone; the default one by default.")
 @click.option(
     "--speaker", metavar="NAME", help="Whose sound to remove; the default one by default."

@@ -18,60 +18,97 @@ json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print the result as one JSON object."
 )
 log_option = click.option(
-    "--log", type=PATH, metavar="CSV", help="Write ERLE, levels and delay for every 100 ms."
+    "--log", type=PATH, metavar="CSV", help="Write echo removed, levels and delay every 100 ms."
 )
 plot_option = click.option(
-    "--plot", type=PATH, metavar="PNG", help="Draw the signals, ERLE and the learned echo path."
+    "--plot", type=PATH, metavar="PNG", help="Draw the signals, echo removed and the echo path."
 )
 true_path_option = click.option(
-    "--true-path", type=PATH, metavar="WAV", help="The real echo path, to measure NMSD against."
+    "--true-path",
+    type=PATH,
+    metavar="WAV",
+    help="The real echo path, to measure the learned one's error against (NMSD, the normalised "
+    "mean square deviation).",
 )
 
+
+class AdvancedOption(click.Option):
+    """An option that few users need. `GroupedCommand` lists these last."""
+
+    def get_help_extra(self, ctx: click.Context) -> Any:
+        extra = super().get_help_extra(ctx)
+        if isinstance(self.type, click.FloatRange) and self.type.max is not None:
+            extra["range"] = f"{self.type.min:g}<=x<={self.type.max:g}"  # not 1000000000.0
+        return extra
+
+
+class GroupedCommand(click.Command):
+    """A command whose help has a section of its own for the advanced options."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Options": [], "Advanced options": []}
+        for parameter in self.get_params(ctx):
+            if row := parameter.get_help_record(ctx):
+                advanced = isinstance(parameter, AdvancedOption)
+                sections["Advanced options" if advanced else "Options"].append(row)
+        for title, rows in sections.items():
+            if rows:
+                with formatter.section(title):
+                    formatter.write_dl(rows)
+
+
+# By the name that `EchoCanceller` gives each. One that is not given keeps the canceller's default.
 _CANCELLER_OPTIONS = {
-    "tail_ms": click.option(
-        "--tail-ms",
-        type=click.IntRange(limits.MIN_TAIL_MS, limits.MAX_TAIL_MS),
-        metavar="MS",
-        help=f"How long the room rings; {limits.DEFAULT_TAIL_MS} by default.",
-    ),
-    "max_delay_ms": click.option(
-        "--max-delay-ms",
-        type=click.IntRange(0, limits.MAX_DELAY_MS),
-        metavar="MS",
-        help=f"The longest echo delay to follow; {limits.DEFAULT_MAX_DELAY_MS} by default.",
-    ),
-    "suppress": click.option(
-        "--no-suppress",
-        "suppress",
-        flag_value=False,
-        default=True,
-        help="Only subtract the echo estimate; do not mask what is left.",
-    ),
-    "denoise": click.option(
-        "--denoise", is_flag=True, default=None, help="Also remove the room's noise and rumble."
-    ),
     "strength": click.option(
         "--strength",
         type=click.FloatRange(0, 1),
         metavar="X",
         help=f"Suppression, gentle (0) to aggressive (1); {limits.DEFAULT_STRENGTH} by default.",
     ),
+    "denoise": click.option(
+        "--denoise", is_flag=True, default=None, help="Also remove the room's noise and rumble."
+    ),
+    "suppress": click.option(
+        "--no-suppress",
+        "suppress",
+        flag_value=False,
+        default=True,
+        help="Only subtract the predicted echo; do not suppress what is left of it.",
+    ),
+    "tail_ms": click.option(
+        "--tail-ms",
+        type=click.IntRange(limits.MIN_TAIL_MS, limits.MAX_TAIL_MS),
+        metavar="MS",
+        help=f"How long the room's echo lasts; {limits.DEFAULT_TAIL_MS} by default.",
+    ),
+    "max_delay_ms": click.option(
+        "--max-delay-ms",
+        type=click.IntRange(0, limits.MAX_DELAY_MS),
+        metavar="MS",
+        help=f"The longest echo delay to search for; {limits.DEFAULT_MAX_DELAY_MS} by default.",
+    ),
     "engine": click.option(
         "--engine",
+        cls=AdvancedOption,
         type=click.Choice(limits.ENGINES),
-        help="The filter: per block (the default) or per sample, as in the paper.",
+        help="Adapt the filter every 10 ms (block, the default), or at every sample, which is "
+        "slower.",
     ),
     "gamma": click.option(
         "--gamma",
-        type=click.FloatRange(0, min_open=True),
+        cls=AdvancedOption,
+        type=click.FloatRange(limits.MIN_GAMMA, limits.MAX_GAMMA),
         metavar="X",
-        help=f"Outliers begin at this many usual errors; {limits.DEFAULT_GAMMA:g} by default.",
+        help="The filter ignores errors well over X times their typical size as impulses; "
+        f"{limits.DEFAULT_GAMMA:g} by default.",
     ),
     "epsilon": click.option(
         "--epsilon",
-        type=click.FloatRange(0, min_open=True),
+        cls=AdvancedOption,
+        type=click.FloatRange(limits.MIN_EPSILON, limits.MAX_EPSILON),
         metavar="X",
-        help="For a noisy reference: mic noise power over reference noise power.",
+        help="If the loudspeaker's signal is recorded with noise: the power of the microphone's "
+        "noise over the power of that noise.",
     ),
 }
 
@@ -98,7 +135,7 @@ _RAW_OPTIONS = (
 
 
 def canceller_options(command: Command) -> Command:
-    """Add the canceller's options. The command gets them as `options`, for `EchoCanceller`."""
+    """Add the canceller's options to a `GroupedCommand`, which gets them as the dict `options`."""
 
     @functools.wraps(command)
     def gather(**arguments: Any) -> Any:
@@ -111,7 +148,7 @@ def canceller_options(command: Command) -> Command:
 
 def selection_options(command: Command) -> Command:
     """Add the options that say what to read from files. The command gets them as `selection`."""
-    roles = (("mic", "microphone"), ("far", "far end"))
+    roles = (("mic", "microphone"), ("far", "loudspeaker's signal"))
     options = [
         click.option(
             f"--{name}-channel",

@@ -7,12 +7,12 @@ from typing import Any
 import click
 
 from aec import limits
-from aec.cli.options import canceller_options
+from aec.cli.options import GroupedCommand, canceller_options
 from aec.cli.terminal import print_warnings
 from aec.faults import Fault
 
 
-@click.command("stream")
+@click.command("stream", cls=GroupedCommand)
 @click.option(
     "--rate",
     type=click.IntRange(limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE),
@@ -57,7 +57,7 @@ def command(
         raise ValueError("standard input is a terminal: pipe raw PCM in; see `aec stream --help`")
     if sys.stdout.isatty():
         raise ValueError("standard output is a terminal: send the audio to a file or a pipe")
-    from aec.canceller import EchoCanceller, faults_of
+    from aec.canceller import EchoCanceller
     from aec.io.pcm import cancel_pcm
     from aec.report.fault_log import FaultLog
 
@@ -78,4 +78,4 @@ def command(
         # A pause of the far end, a mute or a while on a headset is no fault once it is over.
         passing = Fault.SILENT_REFERENCE, Fault.SILENT_MIC, Fault.NO_ECHO
         past = [fault for fault in fault_log.faults if fault not in passing]
-        print_warnings(fault.text for fault in dict.fromkeys([*past, *faults_of(canceller)]))
+        print_warnings(fault.text for fault in dict.fromkeys([*past, *canceller.stats.faults]))

@@ -4,7 +4,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from aec.canceller import EchoCanceller, faults_of
+from aec.canceller import EchoCanceller
 from aec.io.latency import LatencyCompensator, Signals
 from aec.report.fault_log import FaultLog
 
@@ -34,7 +34,7 @@ def cancel_pcm(
         sink.flush()
         before, written = written, written + len(signals.out)
         if fault_log and written // canceller.sample_rate > before // canceller.sample_rate:
-            fault_log.add(faults_of(canceller))
+            fault_log.add(canceller.stats.faults)
 
     data = source.read(len(_FILE_SIGNATURES[0]))
     if data in _FILE_SIGNATURES:

@@ -13,8 +13,8 @@ from aec.pipeline.warm_start import Learned
 from aec.settings import Settings
 
 FORMAT = "tacldm-aec state"
-# Version 2 added options, which a file of version 1 gets by default.
-VERSION = 2
+# Versions 2 and 3 added options. A file of an earlier version gets their defaults.
+VERSION = 3
 
 _HEADER = "header.json"
 _MAX_HEADER_BYTES = 1 << 16
@@ -67,7 +67,8 @@ def decode(file: BinaryIO, name: str) -> tuple[Settings, list[Learned]]:
 
 def _decode_members(archive: zipfile.ZipFile, header: Any) -> tuple[Settings, list[Learned]]:
     settings = Settings(**header["settings"])
-    if not 1 <= header["microphones"] <= limits.MAX_MIC_CHANNELS:
+    count = header["microphones"]
+    if not 1 <= count <= limits.MAX_MIC_CHANNELS or settings.mic_channels not in (None, count):
         raise ValueError("its microphone count is impossible")
     shapes = {
         "taps": (settings.far_channels, settings.partitions * settings.frame),
@@ -76,7 +77,7 @@ def _decode_members(archive: zipfile.ZipFile, header: Any) -> tuple[Settings, li
     }
     return settings, [
         Learned(*(_field(archive, mic, field, shapes.get(field, ())) for field in Learned._fields))
-        for mic in range(header["microphones"])
+        for mic in range(count)
     ]
 
 

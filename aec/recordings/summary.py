@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aec.canceller import EchoCanceller, faults_of
+from aec.canceller import EchoCanceller
 from aec.faults import Fault
 from aec.files.source import resampled
 from aec.io.latency import Signals
@@ -144,7 +144,7 @@ class Summariser:
         return RunSummary(stats, echo_found, _ratio_db(self._all), stretches)
 
     def _judge(self, count: int) -> None:
-        self._fault_log.add(faults := faults_of(self._canceller))
+        self._fault_log.add(faults := self._canceller.stats.faults)
         first, rows = self._judged, self._rows
         second = rows[first : first + count]
         self._judged += len(second)

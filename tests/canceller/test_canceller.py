@@ -1,6 +1,8 @@
-"""The forms of audio and the options that `EchoCanceller` takes, and what it reports."""
+"""The canceller's latency and version, and what it reports."""
 
 import dataclasses
+import json
+import pickle
 import subprocess
 import sys
 
@@ -15,42 +17,6 @@ FAR = speech(1)
 MIC = echo(FAR, room())
 
 
-def as_int16(signal):
-    return np.rint(signal * 32768).astype(np.int16)
-
-
-@pytest.mark.parametrize(
-    "form",
-    [
-        lambda s: s.astype(np.float64),
-        lambda s: s.astype(">f4"),
-        lambda s: s[:, None],
-        lambda s: np.c_[s, s][:, 0],
-        lambda s: np.frombuffer(s.tobytes(), np.float32),
-    ],
-    ids=["float64", "big-endian", "column", "strided", "read-only"],
-)
-def test_the_output_has_the_form_of_the_mic_and_inputs_are_unchanged(form):
-    mic, far = form(MIC), form(FAR)
-    out = aec.EchoCanceller(RATE).process(mic, far)
-    assert (out.dtype, out.shape) == (mic.dtype, mic.shape)
-    np.testing.assert_array_equal(out.ravel(), aec.EchoCanceller(RATE).process(MIC, FAR))
-    np.testing.assert_array_equal([mic.ravel(), far.ravel()], [MIC, FAR])
-
-
-def test_int16_and_bytes_agree_with_float():
-    mic, far = as_int16(MIC), as_int16(FAR)
-    expected = as_int16(aec.EchoCanceller(RATE).process(mic / 32768, far / 32768))
-    np.testing.assert_array_equal(aec.EchoCanceller(RATE).process(mic, far), expected, strict=True)
-    assert aec.EchoCanceller(RATE).process(mic.tobytes(), far.tobytes()) == expected.tobytes()
-
-
-def test_int16_saturates_and_never_wraps():
-    step = np.repeat(np.int16([-32768, 32767]), RATE)
-    out = run(aec.EchoCanceller(RATE, suppress=False), step, 0 * step)
-    assert np.all(out[RATE : RATE + 100] == 32767)
-
-
 @pytest.mark.parametrize("engine", ["block", "sample"])
 @pytest.mark.parametrize("suppress", [True, False])
 @pytest.mark.parametrize("rate", [8000, 22050, 48000])
@@ -58,30 +24,6 @@ def test_latency_is_as_stated(engine, suppress, rate):
     canceller = aec.EchoCanceller(rate, engine=engine, suppress=suppress)
     click = 0.5 * (np.arange(4000) == 1234)
     assert canceller.process(click, 0 * click).argmax() == 1234 + canceller.latency
-
-
-@pytest.mark.parametrize(
-    ("name", "value"),
-    [
-        ("sample_rate", 7999),
-        ("sample_rate", 16000.5),
-        ("sample_rate", "16000"),
-        ("tail_ms", 0),
-        ("tail_ms", float("nan")),
-        ("tail_ms", 1e9),
-        ("max_delay_ms", -1),
-        ("engine", "fast"),
-        ("suppress", "no"),
-        ("strength", 1.5),
-        ("far_channels", True),
-        ("far_channels", 9),
-        ("gamma", 0),
-        ("epsilon", -1),
-    ],
-)
-def test_a_wrong_option_is_named(name, value):
-    with pytest.raises((TypeError, ValueError), match=f"^{name} must be"):
-        aec.EchoCanceller(**{"sample_rate": RATE, name: value})
 
 
 def test_stats_are_frozen_and_invent_nothing():
@@ -92,6 +34,27 @@ def test_stats_are_frozen_and_invent_nothing():
     assert not stats.converged
     with pytest.raises(dataclasses.FrozenInstanceError):
         stats.converged = True
+
+
+def test_faults_are_the_codes_of_the_warnings():
+    canceller, mic = aec.EchoCanceller(RATE), speech(3)
+    assert canceller.stats.faults == ()
+    mic[-100] = np.nan
+    canceller.process(mic, 0 * speech(3))
+    stats = pickle.loads(pickle.dumps(canceller.stats))
+    assert stats.faults == (aec.Fault.SILENT_REFERENCE, aec.Fault.BROKEN_SAMPLES)
+    assert stats.warnings == tuple(fault.text for fault in stats.faults)
+    assert json.dumps(stats.faults) == '["silent_reference", "broken_samples"]'
+
+
+@pytest.mark.parametrize("fault", aec.Fault)
+def test_a_fault_is_found_by_its_code_and_by_its_warning_with_any_advice(fault):
+    reworded = fault.text.split(". ")[0] + ". Other advice."
+    assert aec.Fault(fault.name.lower()) is aec.Fault(fault.text) is aec.Fault(reworded) is fault
+
+
+def test_the_version_is_that_of_the_command_line(cli):
+    assert cli("--version")[1].split()[-1] == aec.__version__
 
 
 def test_reported_erle_is_the_measured_one():

@@ -86,8 +86,8 @@ GOOD = np.zeros(160, np.float32)
     ("named", "call"),
     [
         ("far", lambda c: c.process(GOOD, GOOD[:-1])),
-        ("mic", lambda c: c.process(list(GOOD), GOOD)),
-        ("mic", lambda c: c.process(GOOD.astype(np.int32), GOOD)),
+        ("mic", lambda c: c.process([40000] * 160, GOOD)),
+        ("mic", lambda c: c.process(GOOD.astype(np.int64), GOOD)),
         ("mic", lambda c: c.process(b"odd")),
         ("mic", lambda c: c.process(GOOD.reshape(4, 4, 10))),
         ("mic", lambda c: c.process(np.c_[GOOD, GOOD])),

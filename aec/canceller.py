@@ -2,7 +2,8 @@
 
 import io
 import os
-from copy import copy
+import pickle
+import zlib
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar, overload
@@ -15,12 +16,15 @@ from aec.audio import Audio, like, to_float
 from aec.files.atomic import replacing
 from aec.pipeline import state_file
 from aec.pipeline.channel import Channel
-from aec.pipeline.warm_start import Learned, learned_by, warm_start
+from aec.pipeline.warm_start import Learned, learned_by, suits, warm_start, with_tail_of
 from aec.settings import Settings
 from aec.stages.far_queue import FarQueue
 from aec.stats import Stats
 
 Value = TypeVar("Value")
+
+_CHECKSUM_BYTES = 4
+_PICKLE_PROTOCOL = 5  # fixed, so that every supported Python reads what another wrote
 
 
 class _Option(Generic[Value]):
@@ -110,7 +114,7 @@ class EchoCanceller:
         self._restart(microphones)
 
     def _restart(self, microphones: list[Learned]) -> None:
-        count = len(microphones) or self.mic_channels or 1
+        count = self.mic_channels or len(microphones) or 1
         channels = [Channel(self._settings) for _ in range(count)]
         for channel, learned in zip(channels, microphones, strict=False):
             warm_start(channel.chain, learned)
@@ -241,17 +245,52 @@ class EchoCanceller:
             canceller._start(*state_file.decode(file, os.fspath(path)))
         return canceller
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
+    def __getstate__(self) -> bytes:
+        """One string of bytes, so that the checksum is tested before any of it is interpreted.
+
+        The kernel checks no bounds, so a damaged index in a snapshot could crash the process.
+        """
+        state = {
             "saved": self._encode(),
             "snapshots": [channel.snapshot() for channel in self._channels],
-            "queue": copy(self._queue),
+            "queue": self._queue,
             "mic_count_fixed": self._mic_count_fixed,
         }
+        data = pickle.dumps(state, _PICKLE_PROTOCOL)
+        return _checksum(data) + data
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, pickled: bytes | dict[str, Any]) -> None:
         """Carries on to the sample. A pickle from another release gives a warm start instead."""
+        # The first releases pickled the dictionary itself. Their snapshots are never used.
+        state = pickled if isinstance(pickled, dict) else _checked_state(pickled)
         self._start(*state_file.decode(io.BytesIO(state["saved"]), "the pickle"))
         self._queue, self._mic_count_fixed = state["queue"], state["mic_count_fixed"]
         for channel, snapshot in zip(self._channels, state["snapshots"], strict=True):
             channel.resume(snapshot)
+
+
+def _checksum(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(_CHECKSUM_BYTES)
+
+
+def _checked_state(pickled: bytes) -> dict[str, Any]:
+    checksum, data = pickled[:_CHECKSUM_BYTES], pickled[_CHECKSUM_BYTES:]
+    if checksum != _checksum(data):
+        raise ValueError("the pickle of this canceller is damaged; make a new canceller")
+    return pickle.loads(data)
+
+
+def adopt_saved(canceller: EchoCanceller, path: str | os.PathLike[str]) -> bool:
+    """Warm-start `canceller` from a file from `save`, and keep its own options. Not public.
+
+    Returns False, and changes nothing, if what was learned does not suit those options. Unless
+    `mic_channels` is declared, only the file's first microphone is used.
+    """
+    with Path(path).open("rb") as file:
+        saved, microphones = state_file.decode(file, os.fspath(path))
+    settings = canceller._settings
+    microphones = microphones[: settings.mic_channels or 1]
+    if not all(suits(learned, saved, settings) for learned in microphones):
+        return False
+    canceller._restart([with_tail_of(settings, learned) for learned in microphones])
+    return True

@@ -4,7 +4,7 @@ import io
 import json
 import zipfile
 from dataclasses import asdict
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,33 @@ VERSION = 3
 _HEADER = "header.json"
 _MAX_HEADER_BYTES = 1 << 16
 _NPY_HEADER_BYTES = 1 << 12
-_SPEAKER_CURVES = 3
-# No real value comes near this, and products of larger ones would overflow float32.
-_LARGEST_VALUE = 1e9
-_SIGNED = {"taps", "lag_samples", "drift_ppm", "speaker_mix"}
+
+
+class Field(NamedTuple):
+    """The shape and the range of one saved array."""
+
+    shape: tuple[int, ...]
+    lowest: float
+    highest: float
+
+
+def field_limits(settings: Settings) -> dict[str, Field]:
+    """Each field of `Learned`. These belong to the format: a range may grow, but never shrink."""
+    channels, partitions, frame = settings.far_channels, settings.partitions, settings.frame
+    # Drift and path searches can move the delay beyond `max_delay_ms`, by less than a second.
+    longest = settings.samples_in(settings.max_delay_ms + settings.tail_ms + 2000)
+    return {
+        "taps": Field((channels, partitions * frame), -1e6, 1e6),
+        "uncertainty": Field((channels, partitions, frame), 0, 1e9),
+        "delay_samples": Field((), 0, longest),
+        "lag_samples": Field((), -1, longest),
+        "drift_ppm": Field((), -2000, 2000),
+        "fit": Field((), 0, 1),
+        "coupling": Field((), 0, 1e3),
+        "far_power": Field((), 0, 1e9),
+        "speaker_level": Field((), 1e-6, 1e3),  # the distortion curves divide by it
+        "speaker_mix": Field((3,), -3, 3),
+    }
 
 
 def encode(settings: Settings, microphones: list[Learned]) -> bytes:
@@ -36,8 +59,10 @@ def encode(settings: Settings, microphones: list[Learned]) -> bytes:
     with zipfile.ZipFile(data, "w") as archive:
         archive.writestr(_HEADER, json.dumps(header, indent=1))
         for index, learned in enumerate(microphones):
-            for field, value in learned._asdict().items():
-                with archive.open(f"mic{index}/{field}.npy", "w") as member:
+            for name, field in field_limits(settings).items():
+                # Whatever the input did to the canceller, `decode` must accept what is written.
+                value = np.clip(np.nan_to_num(getattr(learned, name)), field.lowest, field.highest)
+                with archive.open(f"mic{index}/{name}.npy", "w") as member:
                     np.save(member, value, allow_pickle=False)
     return data.getvalue()
 
@@ -70,24 +95,21 @@ def _decode_members(archive: zipfile.ZipFile, header: Any) -> tuple[Settings, li
     count = header["microphones"]
     if not 1 <= count <= limits.MAX_MIC_CHANNELS or settings.mic_channels not in (None, count):
         raise ValueError("its microphone count is impossible")
-    shapes = {
-        "taps": (settings.far_channels, settings.partitions * settings.frame),
-        "uncertainty": (settings.far_channels, settings.partitions, settings.frame),
-        "speaker_mix": (_SPEAKER_CURVES,),
-    }
+    fields = field_limits(settings).items()
     return settings, [
-        Learned(*(_field(archive, mic, field, shapes.get(field, ())) for field in Learned._fields))
+        Learned(**{name: _read_field(archive, mic, name, field) for name, field in fields})
         for mic in range(count)
     ]
 
 
-def _field(archive: zipfile.ZipFile, mic: int, field: str, shape: tuple[int, ...]) -> Any:
-    limit_bytes = 8 * int(np.prod(shape)) + _NPY_HEADER_BYTES
-    value = np.load(io.BytesIO(_read(archive, f"mic{mic}/{field}.npy", limit_bytes)))
-    lowest = -_LARGEST_VALUE if field in _SIGNED else 0
-    if value.shape != shape or not np.all((value >= lowest) & (value <= _LARGEST_VALUE)):
-        raise ValueError(f"its {field} is impossible")
-    return value if shape else float(value)
+def _read_field(archive: zipfile.ZipFile, mic: int, name: str, field: Field) -> Any:
+    limit_bytes = 8 * int(np.prod(field.shape)) + _NPY_HEADER_BYTES
+    value = np.load(io.BytesIO(_read(archive, f"mic{mic}/{name}.npy", limit_bytes)))
+    if value.shape != field.shape or value.dtype.kind not in "fiu":
+        raise ValueError(f"its {name} is not an array of numbers with shape {field.shape}")
+    if not np.all((value >= field.lowest) & (value <= field.highest)):
+        raise ValueError(f"its {name} is not from {field.lowest:g} to {field.highest:g}")
+    return value if field.shape else float(value)
 
 
 def _read(archive: zipfile.ZipFile, member: str, limit_bytes: int) -> bytes:

@@ -2,14 +2,20 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from aec.kernels.state import Array
 from aec.pipeline.chain import Chain
 from aec.pipeline.realign import announce
+from aec.settings import Settings
 from aec.stages.alignment import drift
 from aec.stages.alignment.delay_controller import restore_at
 from aec.stages.detectors.echo_state import GOOD_ERROR_RATIO, USEFUL_ERROR_RATIO
 from aec.stages.linear import dual_filter, loudspeaker, path_gain
 from aec.stages.linear.kalman_filter import taps_of
+
+# 90 dB, beyond any real device. The filter divides by its error power, which starts from this.
+_BEST_FIT = 1e-9
 
 
 class Learned(NamedTuple):
@@ -25,6 +31,22 @@ class Learned(NamedTuple):
     far_power: float
     speaker_level: float
     speaker_mix: Array
+
+
+def suits(learned: Learned, saved: Settings, wanted: Settings) -> bool:
+    """Whether what was learned with the `saved` options is of use with the `wanted` ones."""
+    if (saved.sample_rate, saved.far_channels) != (wanted.sample_rate, wanted.far_channels):
+        return False
+    reaches_as_far = wanted.max_delay_ms >= saved.max_delay_ms
+    return reaches_as_far or learned.delay_samples <= wanted.samples_in(wanted.max_delay_ms)
+
+
+def with_tail_of(settings: Settings, learned: Learned) -> Learned:
+    """Cut the path to the filter's length, or extend it with zeros as uncertain as its end."""
+    partitions = np.minimum(np.arange(settings.partitions), learned.uncertainty.shape[1] - 1)
+    length = settings.partitions * settings.frame
+    taps = np.pad(learned.taps, [(0, 0), (0, length)])[:, :length]
+    return learned._replace(taps=taps, uncertainty=learned.uncertainty[:, partitions])
 
 
 def learned_by(chain: Chain) -> Learned:
@@ -51,7 +73,8 @@ def warm_start(chain: Chain, learned: Learned) -> None:
         return
     block = chain.block
     path_gain.warm_start(block.gain, learned.far_power, learned.coupling)
-    dual_filter.warm_start(block, chain.transform, learned.taps, learned.uncertainty, learned.fit)
+    fit = max(learned.fit, _BEST_FIT)
+    dual_filter.warm_start(block, chain.transform, learned.taps, learned.uncertainty, fit)
     drift.warm_start(chain.drift, learned.drift_ppm)
     loudspeaker.warm_start(chain.speaker, learned.speaker_level, learned.speaker_mix)
     delay = min(learned.delay_samples, chain.line.max_delay)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import pickle
 import tracemalloc
 import zipfile
 from pathlib import Path
@@ -11,6 +12,10 @@ import pytest
 import soxr
 
 import aec
+from aec.canceller import adopt_saved
+from aec.pipeline.state_file import field_limits
+from aec.pipeline.warm_start import Learned
+from aec.settings import Settings
 from tests.signals import RATE, echo, nmsd_db, noise, ratio_db, room, run, speech
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "state-version-1.aec"
@@ -22,9 +27,14 @@ def trained(path, **options):
     return canceller
 
 
+@pytest.fixture(scope="module")
+def trained_at_120_ms():
+    return trained(room(120))
+
+
 @pytest.fixture
-def saved(tmp_path):
-    trained(room(120)).save(tmp_path / "room.aec")
+def saved(tmp_path, trained_at_120_ms):
+    trained_at_120_ms.save(tmp_path / "room.aec")
     return tmp_path / "room.aec"
 
 
@@ -123,13 +133,73 @@ def test_a_newer_file_is_refused_by_name(saved):
         lambda path: rewrite(path, "mic0/taps.npy", lambda _: npy(np.zeros(3))),
         lambda path: rewrite(path, "mic0/fit.npy", lambda _: npy(np.nan)),
         lambda path: rewrite(path, "mic0/fit.npy", lambda _: npy(np.array({}, object))),
+        lambda path: rewrite(path, "mic0/fit.npy", lambda _: npy(0.5j)),
     ],
-    ids=["empty", "truncated", "changed", "header", "shape", "nan", "pickle"],
+    ids=["empty", "truncated", "changed", "header", "shape", "nan", "pickle", "complex"],
 )
 def test_a_damaged_file_is_refused_by_name(saved, damage):
     damage(saved)
     with pytest.raises(ValueError, match=r"room\.aec is damaged"):
         aec.EchoCanceller.load(saved)
+
+
+LIMITS = field_limits(Settings(RATE))
+
+
+def set_field(path, name, value):
+    rewrite(path, f"mic0/{name}.npy", lambda _: npy(np.full(LIMITS[name].shape, float(value))))
+
+
+@pytest.mark.parametrize("end", ["lowest", "highest"])
+@pytest.mark.parametrize("name", Learned._fields)
+def test_a_field_at_its_limit_is_harmless(saved, name, end):
+    set_field(saved, name, getattr(LIMITS[name], end))
+    canceller, far = aec.EchoCanceller.load(saved), speech(8, seed=1)
+    mic = echo(far, room(120)) + noise(8, -75)
+    out = run(canceller, mic, far)
+    assert min(ratio_db(mic, out, start_s, start_s + 1) for start_s in range(8)) > -1
+    # A path that is 120 dB too loud, or a drift that is 2000 ppm off, takes longer to unlearn.
+    assert ratio_db(mic, out, 7) > 10 or name in ("taps", "drift_ppm")
+
+
+@pytest.mark.parametrize("name", Learned._fields)
+def test_a_field_beyond_its_limits_is_refused_by_name(saved, name):
+    _, lowest, highest = LIMITS[name]
+    for value in (np.nextafter(lowest, -np.inf), np.nextafter(highest, np.inf), np.nan):
+        set_field(saved, name, value)
+        with pytest.raises(ValueError, match=f"is damaged.*its {name} is not from"):
+            aec.EchoCanceller.load(saved)
+
+
+def test_any_changed_byte_of_a_pickled_state_is_refused():
+    canceller = aec.EchoCanceller(8000, tail_ms=10, max_delay_ms=0)
+    canceller.feed_far(speech(1, rate=24000), 24000)
+    state, data = canceller.__getstate__(), pickle.dumps(canceller)
+    start = data.index(state)
+    assert len(data) - len(state) < 100  # the rest only names the class
+    for place in [0, 3, 4, len(state) - 1, *np.random.default_rng(0).integers(len(state), size=50)]:
+        damaged = bytearray(data)
+        damaged[start + place] ^= 0x40
+        with pytest.raises(ValueError, match=r"pickle .* is damaged"):
+            pickle.loads(damaged)
+
+
+@pytest.mark.parametrize("tail_ms", [128, 256, 600])
+def test_a_canceller_adopts_a_saved_path_and_keeps_its_own_options(saved, tail_ms):
+    canceller, far = aec.EchoCanceller(RATE, tail_ms=tail_ms, mic_channels=2), speech(1, seed=1)
+    assert adopt_saved(canceller, saved)
+    assert (canceller.tail_ms, canceller.suppress) == (tail_ms, True)
+    assert nmsd_db(canceller.echo_path(), room(120)) < -20
+    assert canceller.process(np.c_[far, far], far).shape == (RATE, 2)
+
+
+@pytest.mark.parametrize(
+    "options", [{"sample_rate": 8000}, {"far_channels": 2}, {"max_delay_ms": 50}], ids=str
+)
+def test_a_saved_path_that_does_not_suit_the_options_is_not_adopted(saved, options):
+    canceller = aec.EchoCanceller(**{"sample_rate": RATE} | options)
+    assert not adopt_saved(canceller, saved)
+    assert not canceller.echo_path().any()
 
 
 def test_a_huge_foreign_file_is_refused_without_being_read(tmp_path):

@@ -25,14 +25,15 @@ LAYERS = [
 PACKAGE = Path(aec.__file__).parent
 
 
-def imported_parts(file):
-    """The parts of the package that a file imports anywhere, also inside functions."""
+def imported_parts(file, package=("aec",)):
+    """The parts of `package` that a file imports anywhere, also inside functions."""
+    depth = len(package)
     for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom | ast.Import):
             assert not getattr(node, "level", 0), f"{file} has a relative import"
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             names = [f"{prefix}{alias.name}".split(".") for alias in node.names]
-            yield from (name[1] for name in names if name[0] == "aec" and len(name) > 1)
+            yield from (n[depth] for n in names if tuple(n[:depth]) == package and len(n) > depth)
 
 
 def test_imports_run_one_way():
@@ -45,6 +46,15 @@ def test_imports_run_one_way():
             uses[part].add(other)
     assert "pipeline" in uses["canceller"]
     graphlib.TopologicalSorter(uses).prepare()  # raises on a cycle within a layer
+
+
+def test_no_two_stages_import_each_other():
+    uses = {}
+    for file in (PACKAGE / "stages").rglob("*.py"):
+        stage = file.relative_to(PACKAGE / "stages").parts[0].removesuffix(".py")
+        uses.setdefault(stage, set()).update(set(imported_parts(file, ("aec", "stages"))) - {stage})
+    assert "alignment" in uses["detectors"]
+    graphlib.TopologicalSorter(uses).prepare()  # raises on a cycle
 
 
 def test_the_lab_is_reached_from_a_bare_import():

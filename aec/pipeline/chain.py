@@ -7,17 +7,17 @@ from aec.kernels.maths import copy
 from aec.kernels.odft import Transform, make_transform
 from aec.kernels.simd import LANES, load, store
 from aec.kernels.state import Array, Scalars, scalars, zeros
-from aec.settings import Settings
-from aec.stages.alignment.delay_controller import (
+from aec.pipeline.delay_controller import (
     DelayController,
     control_delay,
     make_delay_controller,
 )
+from aec.settings import Settings
 from aec.stages.alignment.delay_estimator import (
     DelayEstimator,
-    hurry,
     make_delay_estimator,
-    remember_earlier,
+    start_fast_tracking,
+    store_earlier,
     track_delay,
 )
 from aec.stages.alignment.delay_line import (
@@ -29,52 +29,52 @@ from aec.stages.alignment.delay_line import (
 )
 from aec.stages.alignment.drift import Drift, make_drift, track_drift
 from aec.stages.alignment.whitening import Whitener, make_whitener, whiten
-from aec.stages.conditioning import Conditioner, condition, make_conditioner, settle_offset
+from aec.stages.conditioning import Conditioner, condition, initialise_offset, make_conditioner
 from aec.stages.detectors.echo_state import (
     BACK_UP,
     DIVERGED,
     RESUMED,
     EchoState,
     is_surely_absent,
-    judge_echo,
     make_echo_state,
+    update_echo_state,
 )
 from aec.stages.detectors.erle import ErleMeter, make_erle_meter, measure_erle
 from aec.stages.detectors.far_activity import (
     SILENT_POWER,
     FarActivity,
-    judge_far,
+    detect_far_activity,
     make_far_activity,
 )
 from aec.stages.detectors.input_monitor import InputMonitor, make_input_monitor, monitor_input
-from aec.stages.detectors.near_end import NearEnd, judge_near_end, make_near_end
-from aec.stages.detectors.order_monitor import OrderMonitor, make_order_monitor, watch_order
-from aec.stages.detectors.path_monitor import PathMonitor, make_path_monitor, watch_path
+from aec.stages.detectors.near_end import NearEnd, detect_near_end, make_near_end
+from aec.stages.detectors.order_monitor import OrderMonitor, make_order_monitor, monitor_order
+from aec.stages.detectors.path_monitor import PathMonitor, make_path_monitor, monitor_path
 from aec.stages.linear.divergence_guard import (
     DivergenceGuard,
-    forgive,
     make_guard,
-    review_frame,
+    reset_statistics,
     subtract_frame,
     subtract_samples,
+    update_gain_limit,
 )
 from aec.stages.linear.dual_filter import (
     DualFilter,
     back_up,
     blend_estimates,
-    explore,
     filter_frame,
     learn_frame,
     make_dual_filter,
-    resume,
+    on_divergence,
+    reset_error_powers,
 )
 from aec.stages.linear.loudspeaker import Loudspeaker, distort, learn_distortion, make_loudspeaker
-from aec.stages.linear.path_gain import follow_volume
+from aec.stages.linear.path_gain import detect_volume_drop
 from aec.stages.linear.time_domain_filter import (
     TimeDomainFilter,
     make_time_domain_filter,
     run_samples,
-    steer_samples,
+    update_step,
 )
 from aec.stages.postfilter.bands import low_bins
 from aec.stages.postfilter.comfort_noise import ComfortNoise, make_comfort_noise, suppress
@@ -84,8 +84,10 @@ from aec.stages.postfilter.gains import Gains, make_gains, spread_gains
 from aec.stages.postfilter.network import VOICE, Network, Weights, make_network, run_network
 from aec.stages.stft import InverseStft, Stft, analyse, make_inverse_stft, make_stft, synthesise
 
-# Samples that one call of the kernel takes at most.
+# Samples that one call of the kernel takes at most: enough to make the call's own cost negligible.
 _PORT_SAMPLES = 4096
+# Far-end channel c is mixed down with the weight 1 / (1 + c times this). Any unequal weights do.
+_MIX_TAPER = 0.4
 
 
 class Port(NamedTuple):
@@ -182,9 +184,13 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
         path_monitor=make_path_monitor(estimator),
         suppressing=settings.suppress,
         whole_frames=settings.low_latency,
-        # The two switches exist to measure what each stage adds.
         scalars=scalars(filled=0, frames=0, follow_drift=1, model_speaker=1),
     )
+
+
+def switch_off(chain: Chain, stage: str) -> None:
+    """Turn off "follow_drift" or "model_speaker", to measure what it adds."""
+    chain.scalars[stage] = 0
 
 
 @kernel
@@ -207,7 +213,7 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
             mic = chain.mic.samples[0]
             run_samples(chain.sample, mic, chain.mic.valid[0], chain.speaker.played, first, last)
             subtract_samples(chain.guard, mic, chain.sample.echo, first, last)
-        # Framed output runs one sample short of a frame behind, the least that any chunking allows.
+        # Framed output is delayed by a frame less one sample: the least that suits any chunk size.
         immediate = per_sample and not chain.suppressing
         source = chain.guard.out[first:last] if immediate else chain.ready[first + 1 : last + 1]
         target = port.out[start:end]
@@ -216,7 +222,7 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
         state.filled, start = last % frame, end
         if last == frame:
             state.frames += 1
-            if settle_offset(chain.mic) and per_sample:
+            if initialise_offset(chain.mic) and per_sample:
                 subtract_samples(chain.guard, chain.mic.samples[0], chain.sample.echo, 0, frame)
             _analyse(chain)
             _filter(chain, per_sample)
@@ -227,20 +233,23 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
                 copy(chain.ready, target)
             elif not immediate:
                 port.out[end - 1] = chain.ready[0]
-            if chain.controller.scalars[0].task or chain.order_monitor.scalars[0].verdict_due:
+            if (
+                chain.controller.scalars[0].task
+                or chain.order_monitor.scalars[0].classification_pending
+            ):
                 return end
     return 0
 
 
 @routine
 def _analyse(chain: Chain) -> None:
-    judge_far(chain.far_activity, chain.far.samples)
+    detect_far_activity(chain.far_activity, chain.far.samples)
     _mix_down(chain.far.samples, chain.far_mix)
     analyse(chain.mic_stft, chain.transform, chain.mic.samples[0])
     analyse(chain.far_stft, chain.transform, chain.far_mix)
     whiten(chain.white_mic, chain.mic_stft.spectrum)
     whiten(chain.white_far, chain.far_stft.spectrum)
-    remember_earlier(chain.estimator, chain.white_far)
+    store_earlier(chain.estimator, chain.white_far)
     track_delay(chain.estimator, chain.transform, chain.white_mic)
 
 
@@ -248,25 +257,25 @@ def _analyse(chain: Chain) -> None:
 def _filter(chain: Chain, per_sample: bool) -> None:
     block, mic, echo = chain.block, chain.mic.samples[0], chain.echo_state.scalars[0]
     filter_frame(block, chain.transform, mic, chain.mic.valid[0], chain.speaker.played)
-    judge_echo(chain.echo_state, block, chain.estimator, chain.far_activity)
+    update_echo_state(chain.echo_state, block, chain.estimator, chain.far_activity)
     if echo.event == RESUMED and echo.converged:
-        resume(block, min(block.scalars[0].frame_ratio, 1.0))
-        forgive(chain.guard)
+        reset_error_powers(block, min(block.scalars[0].frame_ratio, 1.0))
+        reset_statistics(chain.guard)
     if block.scalars[0].learning:
-        learn_frame(block, chain.transform, echo.holding > 0)
+        learn_frame(block, chain.transform, echo.main_frozen > 0)
     blend_estimates(block)
     if echo.event == BACK_UP:
         back_up(block)
-    elif echo.event == DIVERGED and block.scalars[0].settled:
-        explore(block)
-        hurry(chain.estimator)
+    elif echo.event == DIVERGED and block.scalars[0].has_converged:
+        on_divergence(block)
+        start_fast_tracking(chain.estimator)
     found, sound = chain.estimator.scalars[0], chain.white_far.scalars[0].power
-    follow_volume(block.gain, found.significance, sound)
+    detect_volume_drop(block.gain, found.significance, sound)
 
     absent = is_surely_absent(chain.echo_state)
     if per_sample:
-        review_frame(chain.guard, mic, chain.sample.echo, absent)
-        steer_samples(chain.sample, mic, block, echo.holding > 0)
+        update_gain_limit(chain.guard, mic, chain.sample.echo, absent)
+        update_step(chain.sample, mic, block, echo.main_frozen > 0)
     else:
         subtract_frame(chain.guard, mic, block.echo, absent)
     if chain.scalars[0].model_speaker and _can_refine(chain):
@@ -275,7 +284,7 @@ def _filter(chain: Chain, per_sample: bool) -> None:
 
 @routine
 def _can_refine(chain: Chain) -> bool:
-    """Whether this frame's error says something about a path that is about right."""
+    """Whether the path fits well enough to estimate distortion and drift from this frame."""
     echo = chain.echo_state.scalars[0]
     return chain.block.scalars[0].learning > 0 and echo.delay_known > 0 and not echo.diverged
 
@@ -289,7 +298,7 @@ def _postfilter(chain: Chain) -> None:
         chain.block,
         chain.estimator,
         chain.echo_state,
-        chain.guard.scalars[0].share,
+        chain.guard.scalars[0].gain,
         error,
         chain.mic_stft.spectrum,
         chain.far_stft.spectrum,
@@ -309,10 +318,12 @@ def _postfilter(chain: Chain) -> None:
 @routine
 def _monitor(chain: Chain) -> None:
     mic, echo = chain.mic.samples[0], chain.echo_state.scalars[0]
-    judge_near_end(chain.near_end, chain.network.outputs[VOICE])
-    measure_erle(chain.erle, mic, chain.guard.out, chain.ready, echo.due > 0, chain.near_end)
+    detect_near_end(chain.near_end, chain.network.outputs[VOICE])
+    measure_erle(
+        chain.erle, mic, chain.guard.out, chain.ready, echo.echo_expected > 0, chain.near_end
+    )
     monitor_input(chain.input_monitor, chain.mic, chain.far, chain.far_activity)
-    watch_order(
+    monitor_order(
         chain.order_monitor,
         chain.transform,
         mic,
@@ -322,7 +333,7 @@ def _monitor(chain: Chain) -> None:
         chain.estimator,
         echo.converged > 0,
     )
-    watch_path(chain.path_monitor, chain.estimator, chain.echo_state, chain.drift.scalars[0].ppm)
+    monitor_path(chain.path_monitor, chain.estimator, chain.echo_state, chain.drift.scalars[0].ppm)
 
 
 @routine
@@ -336,8 +347,12 @@ def _align(chain: Chain) -> None:
 
 @routine
 def _mix_down(channels: Array, mix: Array) -> None:
-    """Unequal weights, so that channels in opposite phase do not vanish."""
+    """Mix with unequal weights, so that channels in opposite phase do not cancel."""
     copy(channels[0], mix)
     for channel in range(1, len(channels)):
         for i in range(0, mix.size, LANES):
-            store(mix, i, load(mix, i) + load(channels, (channel, i)) * (1 / (1 + 0.4 * channel)))
+            store(
+                mix,
+                i,
+                load(mix, i) + load(channels, (channel, i)) * (1 / (1 + _MIX_TAPER * channel)),
+            )

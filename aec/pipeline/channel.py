@@ -15,7 +15,7 @@ from aec.pipeline.warm_start import Learned, learned_by
 from aec.settings import Settings
 from aec.stages.alignment.delay_line import delayed, follows_drift
 from aec.stages.detectors.erle import erle_db
-from aec.stages.detectors.order_monitor import judge_order
+from aec.stages.detectors.order_monitor import classify_order
 from aec.stages.linear.kalman_filter import taps_of
 from aec.stages.postfilter.network import WEIGHTS_FILE, Weights, shipped_weights
 from aec.stats import Stats
@@ -54,8 +54,8 @@ class Channel:
     def _do_tasks(self) -> None:
         if self.chain.controller.scalars[0]["task"]:
             realign(self.chain, self.settings)
-        if self.chain.order_monitor.scalars[0]["verdict_due"]:
-            judge_order(self.chain.order_monitor, self.settings)
+        if self.chain.order_monitor.scalars[0]["classification_pending"]:
+            classify_order(self.chain.order_monitor, self.settings)
 
     def learned_at_start(self) -> Learned:
         """What is known now, with the delay wound back by the drift since the first sample."""
@@ -92,7 +92,7 @@ class Channel:
     def stats(self) -> Stats:
         chain, rate = self.chain, self.settings.sample_rate
         echo = chain.echo_state.scalars[0]
-        drift_known = chain.block.scalars[0]["settled"] and follows_drift(chain.line)
+        drift_known = chain.block.scalars[0]["has_converged"] and follows_drift(chain.line)
         lag = int(chain.estimator.scalars[0]["lag"])
         silent_frames = int(chain.far_activity.scalars[0]["silent_frames"])
         whole_db, linear_db = erle_db(chain.erle)

@@ -1,12 +1,13 @@
-"""Hands a change of path or delay to every stage. Rare work, done in NumPy between frames."""
+"""Applies a change of path or delay to every stage. Rare work, done in NumPy between frames."""
 
 import numpy as np
 
 from aec.kernels.odft import forward_each, inverse_each
 from aec.kernels.state import zeros
+from aec.pipeline import delay_controller
 from aec.pipeline.chain import Chain
 from aec.settings import Settings
-from aec.stages.alignment import delay_controller, delay_estimator, delay_line
+from aec.stages.alignment import delay_estimator, delay_line
 from aec.stages.detectors import echo_state, path_monitor
 from aec.stages.linear import dual_filter, time_domain_filter
 from aec.stages.linear.kalman_filter import taps_of
@@ -16,13 +17,13 @@ from aec.stages.path_change import PathChange
 def realign(chain: Chain, settings: Settings) -> None:
     """Do the task that the delay controller has set."""
     stages = chain.controller, chain.block, chain.estimator, chain.echo_state, chain.line
-    announce(chain, delay_controller.decide(*stages, chain.transform, settings))
+    apply_changes(chain, delay_controller.decide(*stages, chain.transform, settings))
 
 
-def announce(chain: Chain, changes: list[PathChange]) -> None:
+def apply_changes(chain: Chain, changes: list[PathChange]) -> None:
     for change in changes:
         count = dual_filter.far_samples_needed(chain.block)
-        far = delay_line.recall(chain.line, round(change.delay), count)
+        far = delay_line.read_history(chain.line, round(change.delay), count)
         delay_estimator.change_path(chain.estimator, change)
         delay_controller.change_path(chain.controller, change)
         delay_line.change_path(chain.line, change)
@@ -35,9 +36,9 @@ def announce(chain: Chain, changes: list[PathChange]) -> None:
 
 
 def expect_jump(chain: Chain) -> None:
-    delay_estimator.hurry(chain.estimator)
+    delay_estimator.start_fast_tracking(chain.estimator)
     delay_controller.suspect_jump(chain.controller)
-    echo_state.doubt_path(chain.echo_state)
+    echo_state.mark_unconfirmed(chain.echo_state)
 
 
 def warm_up(chain: Chain) -> None:

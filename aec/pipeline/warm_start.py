@@ -6,10 +6,10 @@ import numpy as np
 
 from aec.kernels.state import Array
 from aec.pipeline.chain import Chain
-from aec.pipeline.realign import announce
+from aec.pipeline.delay_controller import restore_at
+from aec.pipeline.realign import apply_changes
 from aec.settings import Settings
 from aec.stages.alignment import drift
-from aec.stages.alignment.delay_controller import restore_at
 from aec.stages.detectors.echo_state import GOOD_ERROR_RATIO, USEFUL_ERROR_RATIO
 from aec.stages.linear import dual_filter, loudspeaker, path_gain
 from aec.stages.linear.kalman_filter import taps_of
@@ -52,14 +52,14 @@ def with_tail_of(settings: Settings, learned: Learned) -> Learned:
 def learned_by(chain: Chain) -> Learned:
     block, filters = chain.block, chain.block.scalars[0]
     # In double talk, or while the echo is away, the running ratio says little about the path.
-    proven_ratio = block.backup.scalars[0].error_ratio if filters.proven else 1.0
+    validated_ratio = block.backup.scalars[0].error_ratio if filters.main_is_validated else 1.0
     return Learned(
         taps=taps_of(chain.transform, block.main.weights),
         uncertainty=block.main.uncertainty.copy(),
         delay_samples=float(chain.line.scalars[0].delay),
         lag_samples=float(chain.estimator.scalars[0].lag),
         drift_ppm=float(chain.drift.scalars[0].ppm),
-        fit=float(min(filters.error_ratio, proven_ratio)),
+        fit=float(min(filters.error_ratio, validated_ratio)),
         coupling=float(block.gain.scalars[0].coupling),
         far_power=float(path_gain.usual_far_power(block.gain)),
         speaker_level=float(chain.speaker.scalars[0].level),
@@ -68,7 +68,7 @@ def learned_by(chain: Chain) -> Learned:
 
 
 def warm_start(chain: Chain, learned: Learned) -> None:
-    """Give a fresh chain what another has learned. The path is on trial until it is heard."""
+    """Give a fresh chain what another has learned. Later audio must confirm the path."""
     if learned.fit > USEFUL_ERROR_RATIO and learned.lag_samples < 0:
         return
     block = chain.block
@@ -78,5 +78,5 @@ def warm_start(chain: Chain, learned: Learned) -> None:
     drift.warm_start(chain.drift, learned.drift_ppm)
     loudspeaker.warm_start(chain.speaker, learned.speaker_level, learned.speaker_mix)
     delay = min(learned.delay_samples, chain.line.max_delay)
-    proven = learned.fit < GOOD_ERROR_RATIO
-    announce(chain, restore_at(delay, round(learned.lag_samples), proven=proven))
+    validated = learned.fit < GOOD_ERROR_RATIO
+    apply_changes(chain, restore_at(delay, round(learned.lag_samples), validated=validated))

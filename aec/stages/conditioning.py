@@ -1,4 +1,4 @@
-"""Makes input safe: no NaN, infinity or absurd value, and no DC."""
+"""Removes NaN, infinity, out-of-range values and DC from the input, and marks clipped samples."""
 
 import math
 from typing import NamedTuple
@@ -10,13 +10,14 @@ from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
 
 # Float audio may pass full scale, but 30 dB over it is a fault and not a sound.
-_ABSURD_LEVEL = 32.0
+_MAX_VALID_LEVEL = 32.0
 # Samples from here to full scale were probably flattened by the converter.
 _CLIPPED_LEVEL = 0.995
 # Costs 0.1 dB at 60 Hz, and an offset is gone in a tenth of a second.
-_DC_CORNER_HZ = 8.0
-_NEGLIGIBLE_LEVEL = 1e-10
-# A mic that gives this many zeros on end is muted. Its offset is kept for when it comes back.
+DC_CORNER_HZ = 8.0
+_NEGLIGIBLE_LEVEL = 1e-10  # -200 dBFS: flushed to zero, before it decays into slow denormals
+# A mic that gives this many consecutive zeros is muted; noise seldom does. Its DC estimate is kept
+# for when it is unmuted.
 _MUTED_SAMPLES = 4
 # Fewer samples than this cannot tell an offset from a click.
 _MIN_OFFSET_SAMPLES = 16
@@ -26,9 +27,9 @@ class Conditioner(NamedTuple):
     samples: Array  # (channel, sample): the frame so far
     valid: Array  # (channel, sample): 0 for a broken or clipped sample, else 1
     offsets: Array  # (channel,): the DC estimate
-    dc_rate: float
-    # A mic's offset must never be heard, not even as it comes and goes. The far end is not heard,
-    # and must instead stay a linear function of what is played.
+    dc_smoothing: float
+    # The mic's DC must not reach the output, not even as a step at the start or around a mute. The
+    # far end gets a plain high-pass, as it must stay a linear function of what is played.
     is_mic: bool
     scalars: Scalars
 
@@ -39,10 +40,10 @@ def make_conditioner(settings: Settings, *, is_mic: bool) -> Conditioner:
         zeros(channels, settings.frame),
         zeros(channels, settings.frame),
         zeros(channels),
-        2 * math.pi * _DC_CORNER_HZ / settings.sample_rate,
+        2 * math.pi * DC_CORNER_HZ / settings.sample_rate,
         is_mic,
-        # `broken` and `clipped` count within the frame, and `zeros` the latest samples on end.
-        scalars(broken=0, clipped=0, zeros=0, settled=int(not is_mic)),
+        # `broken` and `clipped` count within the frame; `zeros` counts consecutive zero samples.
+        scalars(broken=0, clipped=0, zeros=0, offset_known=int(not is_mic)),
     )
 
 
@@ -54,7 +55,8 @@ def condition(conditioner: Conditioner, source: Array, start: int) -> None:
         state.broken = state.clipped = 0
     for channel in range(len(conditioner.samples)):
         samples, valid = conditioner.samples[channel, start:], conditioner.valid[channel, start:]
-        offset, rate = conditioner.offsets[channel], np.float32(conditioner.dc_rate * state.settled)
+        offset = conditioner.offsets[channel]
+        smoothing = np.float32(conditioner.dc_smoothing * state.offset_known)
         if start == 0 and abs(offset) < _NEGLIGIBLE_LEVEL:
             offset = np.float32(0.0)
         zeros = state.zeros
@@ -62,7 +64,7 @@ def condition(conditioner: Conditioner, source: Array, start: int) -> None:
             value = source[i, channel]
             valid[i] = 1.0
             if not abs(value) < np.float32(_CLIPPED_LEVEL):
-                if not abs(value) <= _ABSURD_LEVEL:
+                if not abs(value) <= _MAX_VALID_LEVEL:
                     value = offset
                     valid[i] = 0.0
                     state.broken += 1
@@ -74,18 +76,18 @@ def condition(conditioner: Conditioner, source: Array, start: int) -> None:
                 samples[i] = 0.0
             else:
                 samples[i] = value - offset
-                offset = (np.float32(1.0) - rate) * offset + rate * value
+                offset = (np.float32(1.0) - smoothing) * offset + smoothing * value
         conditioner.offsets[channel], state.zeros = offset, zeros
 
 
 @routine
-def settle_offset(conditioner: Conditioner) -> bool:
+def initialise_offset(conditioner: Conditioner) -> bool:
     """Take the mean of the mic's first frame of sound as its offset, and remove it from that frame.
 
     Call this when a frame is whole. Returns whether it was that frame.
     """
     state, samples = conditioner.scalars[0], conditioner.samples[0]
-    if state.settled:
+    if state.offset_known:
         return False
     first, summed = samples.size, 0.0
     for i in range(samples.size):
@@ -94,7 +96,7 @@ def settle_offset(conditioner: Conditioner) -> bool:
             first = min(first, i)
     if samples.size - first < _MIN_OFFSET_SAMPLES:
         return False
-    conditioner.offsets[0], state.settled = summed / (samples.size - first), 1
+    conditioner.offsets[0], state.offset_known = summed / (samples.size - first), 1
     for i in range(first, samples.size):
         samples[i] -= conditioner.offsets[0]
     return True

@@ -38,7 +38,7 @@ class FarQueue:
         if not len(samples):
             return
         with self._feeding:
-            self._check_room(len(samples) / sample_rate)
+            self._check_capacity(len(samples) / sample_rate)
             if sample_rate == self._sample_rate:
                 self._append(samples.copy(), None, 0)
                 return
@@ -88,7 +88,7 @@ class FarQueue:
         self._feeding = Lock()
         self._editing = Lock()
 
-    def _check_room(self, seconds: float) -> None:
+    def _check_capacity(self, seconds: float) -> None:
         total_s = self._queued / self._sample_rate + seconds
         if total_s > MAX_QUEUED_S:
             raise ValueError(

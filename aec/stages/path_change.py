@@ -1,4 +1,4 @@
-"""The one event by which the stages learn that the echo path or its delay has changed."""
+"""The one event that tells the stages of a change in the echo path or its delay."""
 
 from enum import Enum, auto
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from aec.kernels.state import Array
 class Kind(Enum):
     RESET = auto()  # the path is unknown, and is learned afresh
     SHIFT = auto()  # the path is the same; only its split into delay and taps moves
-    RESTORE = auto()  # the backup path holds again
+    RESTORE = auto()  # the backup path is valid again
 
 
 class PathChange(NamedTuple):
@@ -20,13 +20,11 @@ class PathChange(NamedTuple):
     lag: int  # samples from the far end to its strongest echo; negative if unknown
     shift: int = 0  # for SHIFT: how far the delay grows
     gain: float = 1.0  # for RESTORE: of the echo, over the backup's
-    proven: bool = (
-        True  # for RESTORE: the backup once fitted well, which a saved path need not have
-    )
+    validated: bool = True  # for RESTORE: the backup once fitted well; a saved path may not have
 
 
 def shifted(taps: Array, shift: int) -> Array:
-    """(channel, tap) moved `shift` places towards the start, with zeros let in."""
+    """(channel, tap) moved `shift` places towards the start, and padded with zeros."""
     moved, kept = np.zeros_like(taps), max(taps.shape[1] - abs(shift), 0)
     moved[:, max(-shift, 0) :][:, :kept] = taps[:, max(shift, 0) :][:, :kept]
     return moved

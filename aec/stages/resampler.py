@@ -1,8 +1,8 @@
-"""Rate conversion for a live reference: it adds no delay and holds nothing back.
+"""Sample-rate conversion without delay, for a live reference.
 
-A symmetric filter needs a few milliseconds of the future. Waiting for them, as resamplers for files
-do, would make the reference later than its echo. This one predicts them, marks the outputs that
-rest on the prediction as drafts, and gives those outputs again once the real input has arrived.
+A symmetric filter needs a few milliseconds of future input. Waiting for it, as resamplers for files
+do, would make the reference later than its echo. This one predicts that input, marks the outputs
+that depend on the prediction as drafts, and gives them again once the real input has arrived.
 """
 
 from functools import lru_cache
@@ -18,6 +18,7 @@ _KAISER_BETA = 7.0
 _MAX_PHASES = 4096
 # Windows are gathered this many values at a time, which keeps them in the processor's cache.
 _BATCH_VALUES = 1 << 16
+# An order that is usual for speech, fitted to this many samples: 16 ms at 16 kHz.
 _PREDICTOR_ORDER = 12
 _PREDICTOR_HISTORY = 256
 _PREDICTOR_WINDOW = np.hanning(_PREDICTOR_HISTORY)

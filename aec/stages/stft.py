@@ -1,4 +1,4 @@
-"""Short-time spectra: windows of two frames, a frame apart, that add up again exactly.
+"""Short-time Fourier transform: windows of two frames, a hop of one, and perfect reconstruction.
 
 By default both windows are a sine. For a shorter overlap the analysis window rises slowly and falls
 quickly, and the synthesis window covers only its end, so latency falls and resolution stays.
@@ -16,7 +16,7 @@ from aec.settings import Settings
 
 
 class Stft(NamedTuple):
-    """One signal on its way into the frequency domain."""
+    """The analysis state of one signal."""
 
     spectrum: Array  # (part, bin)
     previous: Array  # the frame before
@@ -40,7 +40,7 @@ def analysis_window(settings: Settings) -> np.ndarray:
     return np.r_[_rise(2 * settings.frame - settings.overlap), _rise(settings.overlap)[::-1]]
 
 
-def make_turns() -> Array:
+def hop_phase_signs() -> Array:
     """From one frame to the next, a steady tone at a bin's centre is multiplied by j times this."""
     return constant((-1.0) ** np.arange(LANES))
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import aec
+from aec.pipeline.chain import switch_off
 from tests.signals import RATE, echo, nmsd_db, noise, ratio_db, room, run, speech, talker
 
 ENGINES = ["block", "sample"]
@@ -132,7 +133,7 @@ def test_the_loudspeaker_model_helps_and_costs_a_clean_speaker_nothing(speaker, 
     far = speech(14)
     mic = echo(speaker(far), room()) + noise(14, -70)
     modelled, plain = linear(), linear()
-    plain._channels[0].chain.scalars[0].model_speaker = 0
+    switch_off(plain._channels[0].chain, "model_speaker")
     assert ratio_db(run(plain, mic, far), run(modelled, mic, far), 9) > least_gain_db
 
 

@@ -5,12 +5,12 @@ import pytest
 
 from aec.kernels.odft import make_transform
 from aec.kernels.state import zeros
+from aec.pipeline.delay_controller import restore_at
 from aec.stages.alignment import delay_line
-from aec.stages.alignment.delay_controller import restore_at
 from aec.stages.alignment.delay_estimator import (
     SIGNIFICANT,
     make_delay_estimator,
-    remember_earlier,
+    store_earlier,
     track_delay,
 )
 from aec.stages.alignment.drift import make_drift, track_drift
@@ -31,7 +31,7 @@ def estimate(mic, far):
         for (stft, whitener), frame in zip(sides, pair, strict=True):
             compiled(analyse)(stft, transform, frame)
             compiled(whiten)(whitener, stft.spectrum)
-        compiled(remember_earlier)(estimator, sides[1][1])
+        compiled(store_earlier)(estimator, sides[1][1])
         compiled(track_delay)(estimator, transform, sides[0][1])
     return estimator.scalars[0]
 

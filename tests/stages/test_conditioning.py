@@ -1,6 +1,6 @@
 import numpy as np
 
-from aec.stages.conditioning import condition, make_conditioner, settle_offset
+from aec.stages.conditioning import condition, initialise_offset, make_conditioner
 from tests.signals import noise
 from tests.stages.settings import frames, settings
 
@@ -20,5 +20,5 @@ def test_an_offset_is_gone_from_the_first_frame_on():
     stage, sound = make_conditioner(settings(), is_mic=True), noise(0.05, -60)
     for frame in frames(sound):
         condition(stage, frame[:, None] + 0.2, 0)
-        settle_offset(stage)
+        initialise_offset(stage)
         np.testing.assert_allclose(stage.samples[0], frame, atol=3e-4)

@@ -6,8 +6,8 @@ import pytest
 from aec.stages.alignment.delay_estimator import make_delay_estimator
 from aec.stages.detectors import echo_state
 from aec.stages.detectors.erle import erle_db, make_erle_meter, measure_erle
-from aec.stages.detectors.far_activity import judge_far, make_far_activity
-from aec.stages.detectors.near_end import judge_near_end, make_near_end
+from aec.stages.detectors.far_activity import detect_far_activity, make_far_activity
+from aec.stages.detectors.near_end import detect_near_end, make_near_end
 from aec.stages.linear.dual_filter import make_dual_filter
 from tests.compiled import compiled
 from tests.signals import noise
@@ -33,8 +33,8 @@ class Call:
         filters.mic_power = filters.learning = 1
         self.estimator.scalars[0].significance = significance
         for _ in range(count):
-            echo_state.judge_echo(self.stage, self.engine, self.estimator, self.far)
-            filters.proven |= self.state.event == echo_state.BACK_UP
+            echo_state.update_echo_state(self.stage, self.engine, self.estimator, self.far)
+            filters.main_is_validated |= self.state.event == echo_state.BACK_UP
             events.append(self.state.event)
         return [event for event in events if event]
 
@@ -44,31 +44,31 @@ def test_a_path_converges_diverges_goes_absent_and_resumes_in_one_frame():
     assert call.run(30, 0.01) == [echo_state.BACK_UP]
     assert call.state.converged
     assert call.run(20, 50) == [echo_state.DIVERGED]
-    assert (call.state.converged, call.state.holding, call.state.absent) == (0, 1, 0)
+    assert (call.state.converged, call.state.main_frozen, call.state.absent_frames) == (0, 1, 0)
     call.run(200, 50)
     assert echo_state.is_surely_absent(call.stage)
     assert call.run(1, 0.01) == [echo_state.RESUMED]
-    assert (call.state.converged, call.state.absent) == (1, 0)
+    assert (call.state.converged, call.state.absent_frames) == (1, 0)
 
 
 def test_double_talk_hides_a_fit_and_changes_nothing():
     call = Call()
     call.run(30, 0.01)
     assert call.run(600, 0.95) == []
-    assert (call.state.converged, call.state.absent) == (1, 0)
+    assert (call.state.converged, call.state.absent_frames) == (1, 0)
 
 
-def test_a_chance_likeness_that_gives_no_lag_does_not_lengthen_the_wait_for_an_echo():
+def test_chance_coherence_without_a_lag_does_not_extend_the_echo_timeout():
     call = Call(lag=-1)
     call.run(3, 1.0, significance=4)
     call.run(call.stage.timeout_frames, 1.0)
     assert echo_state.is_surely_absent(call.stage)
 
 
-def test_a_fit_without_a_lag_proves_nothing():
+def test_a_fit_without_a_lag_is_not_convergence():
     call = Call(lag=-1)
     assert call.run(100, 0.01, significance=30) == []
-    assert (call.state.converged, call.state.delay_known, call.state.absent) == (0, 0, 0)
+    assert (call.state.converged, call.state.delay_known, call.state.absent_frames) == (0, 0, 0)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def test_a_fit_without_a_lag_proves_nothing():
 def test_steady_noise_is_silence_a_floor_or_sound_by_its_level(dbfs, silent, playing):
     activity = make_far_activity(settings())
     for frame in frames(noise(1, dbfs)):
-        compiled(judge_far)(activity, frame[None])
+        compiled(detect_far_activity)(activity, frame[None])
     state = activity.scalars[0]
     assert (state.silent_frames, state.may_echo, state.playing) == (
         100 * silent,
@@ -89,7 +89,7 @@ def test_steady_noise_is_silence_a_floor_or_sound_by_its_level(dbfs, silent, pla
 def test_a_voice_needs_more_than_a_click_and_is_held_between_words():
     near_end, active = make_near_end(), []
     for probability in np.repeat([1.0, 0, 1, 0, 1, 0], [2, 20, 20, 15, 20, 40]):
-        judge_near_end(near_end, probability)
+        detect_near_end(near_end, probability)
         active.append(near_end.scalars[0].hangover_frames > 0)
     assert not any(active[:22])
     assert all(active[37:77])
@@ -99,15 +99,15 @@ def test_a_voice_needs_more_than_a_click_and_is_held_between_words():
 def test_erle_leaves_a_voice_and_its_onset_out_and_goes_stale():
     meter, near_end, mic = make_erle_meter(), make_near_end(), noise(0.01)
 
-    def run(count, gain, voice=0.0, due=True):
+    def run(count, gain, voice=0.0, echo_expected=True):
         for _ in range(count):
-            judge_near_end(near_end, voice)
+            detect_near_end(near_end, voice)
             compiled(measure_erle)(
-                meter, mic, mic * np.float32(0.1), mic * np.float32(gain), due, near_end
+                meter, mic, mic * np.float32(0.1), mic * np.float32(gain), echo_expected, near_end
             )
         return erle_db(meter)
 
     assert run(10, 0.01) == (None, None)
     assert run(100, 0.01) == pytest.approx((40, 20), abs=0.01)
     assert run(100, 1, voice=1.0) == pytest.approx((40, 20), abs=0.01)
-    assert run(400, 1, due=False) == (None, None)
+    assert run(400, 1, echo_expected=False) == (None, None)

@@ -73,7 +73,7 @@ def test_feeding_each_frame_just_in_time_leaves_no_seams(from_rate, to_rate):
 
 
 @pytest.mark.parametrize("end", [FarQueue.clear, lambda queue: queue.take(16000)])
-def test_an_utterance_owes_nothing_to_the_one_before(end):
+def test_an_utterance_does_not_depend_on_the_one_before(end):
     queue = FarQueue(16000, 1)
     queue.feed(noise(1)[:1001, None], 24000)
     end(queue)

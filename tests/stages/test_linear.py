@@ -19,10 +19,10 @@ from tests.stages.settings import frames, settings
 TRANSFORM, VALID, PATH = make_transform(160), np.ones(160, np.float32), room(5, 40)
 
 
-def learn(engine, mic, far, hold=False):
+def learn(engine, mic, far, freeze=False):
     for mic_frame, far_frame in zip(frames(mic), frames(far), strict=True):
         compiled(dual_filter.filter_frame)(engine, TRANSFORM, mic_frame, VALID, far_frame[None])
-        compiled(dual_filter.learn_frame)(engine, TRANSFORM, hold)
+        compiled(dual_filter.learn_frame)(engine, TRANSFORM, freeze)
 
 
 def taps(model):
@@ -47,15 +47,15 @@ def test_the_path_is_learned(engine):
 
 
 @pytest.mark.slow
-def test_a_held_filter_keeps_its_path_until_the_shadow_has_a_real_one(engine):
+def test_a_frozen_filter_keeps_its_path_until_the_shadow_filter_converges(engine):
     far, other = noise(2, seed=1), room(5, 40, seed=1)
-    learn(engine, noise(2, -60, seed=2), far, hold=True)
+    learn(engine, noise(2, -60, seed=2), far, freeze=True)
     assert nmsd_db(taps(engine.main), PATH) < -30
     assert np.abs(taps(engine.shadow)).max() < 0.05
-    compiled(dual_filter.explore)(engine)
-    learn(engine, -echo(far, other), far, hold=True)
+    compiled(dual_filter.on_divergence)(engine)
+    learn(engine, -echo(far, other), far, freeze=True)
     assert nmsd_db(taps(engine.main), -other) < -15
-    assert not engine.scalars[0].proven
+    assert not engine.scalars[0].main_is_validated
 
 
 def test_shift_reset_and_restore(engine):
@@ -85,7 +85,7 @@ def test_the_guard_subtracts_a_right_estimate_and_never_a_harmful_one():
         assert np.linalg.norm(guard.out) <= most_left * np.linalg.norm(frame)
 
 
-def test_the_score_believes_usual_errors_and_ignores_an_impulse():
+def test_the_score_keeps_typical_errors_and_rejects_an_impulse():
     robust, errors = make_robust(3.0), np.r_[5.0, noise(0.01)[1:]].astype(np.float32)
     compiled(measure_scale)(robust, errors)
     weights = [robust_weight(robust.weights, robust.scalars[0].steps_per_unit, e) for e in errors]
@@ -93,6 +93,10 @@ def test_the_score_believes_usual_errors_and_ignores_an_impulse():
 
 
 @pytest.mark.slow
+def test_the_table_of_the_score_is_read_only_as_all_cancellers_use_it():
+    assert not make_robust(3.0).weights.flags.writeable
+
+
 def test_a_clean_loudspeaker_changes_nothing_and_a_learned_one_compresses():
     speaker, far = make_loudspeaker(settings()), noise(0.01)[None]
     compiled(distort)(speaker, far, 0, 160)

@@ -32,7 +32,7 @@ def spread(outputs, may_echo=True, **options):
     return gains.by_bin
 
 
-def test_a_gain_reaches_its_own_bins_and_the_highest_carry_on_upwards():
+def test_a_gain_applies_to_its_own_bins_and_the_highest_gains_also_above_8_khz():
     outputs = table(np.ones(VOICE + 16))
     outputs[ECHO_GAINS + PLACES[[5, *range(58, 64)]]] = 0
     gains = spread(outputs)
@@ -47,7 +47,7 @@ def test_denoise_takes_its_own_gains_even_with_nothing_playing():
     assert spread(outputs, may_echo=False, denoise=True).max() < 1e-3
 
 
-def test_comfort_noise_fills_a_hole_to_just_under_the_room():
+def test_comfort_noise_is_just_under_the_background_noise():
     comfort, rng, out = make_comfort_noise(settings()), np.random.default_rng(0), zeros(2, 160)
     for gain, level in [(1, 1)] * 200 + [(0, 30)] * 5:
         error = table(level * rng.standard_normal((2, 160)))
@@ -69,7 +69,7 @@ def test_taps_add_nothing_where_a_gain_keeps_or_takes_all(rate):
 
 @pytest.mark.parametrize("band_gain", [0.01, 0.3, 0.9])
 @pytest.mark.slow
-def test_no_strength_gives_the_taps_more_say_than_the_one_they_were_trained_at(band_gain):
+def test_the_taps_have_their_largest_weight_at_the_training_strength(band_gain):
     def added(strength):
         stage, out = make_deep_filter(settings(strength=strength)), zeros(2, 160)
         gains = spread(table(np.full(VOICE + 16, band_gain)), strength=strength)
@@ -99,6 +99,7 @@ def test_the_regression_finds_an_error_that_follows_the_far_end_and_no_other():
         error = table(np.repeat([far - 6, other], 16))
         compiled(regress_envelopes)(stage, table(np.full(32, far)), error, 1.0, expected, match)
     assert match[0] > 0.8 > 0.5 > abs(match[16])
+    assert expected[0] == pytest.approx(far - 6, abs=1)
 
 
 def test_weights_for_other_features_are_refused():

@@ -111,7 +111,7 @@ def tiny_whisper(tmp_path):
 
 @pytest.mark.parametrize("denoise", [False, True])
 def test_the_loss_hears_what_the_canceller_puts_out(denoise, monkeypatch):
-    monkeypatch.setattr("aec.stages.postfilter.comfort_noise._COMFORT_SHARE", 0.0)
+    monkeypatch.setattr("aec.stages.postfilter.comfort_noise._COMFORT_POWER_RATIO", 0.0)
     torch.manual_seed(0)
     far, model = speech(1), Model(Sizes())
     mic = echo(far, room()) + speech(1, seed=1)

@@ -28,7 +28,7 @@ _POINTS = sorted(
         (0.7, 1.5),
         (0.8, 1.5),
         (0.9, 1.0),
-        (near_end.THRESHOLD, near_end.EVIDENCE),
+        (near_end.CUSUM_DRIFT, near_end.CUSUM_THRESHOLD),
     }
 )
 
@@ -37,7 +37,7 @@ def onsets(probabilities: np.ndarray, threshold: float, evidence: float) -> np.n
     """The frames in which the detector, so set, turns true."""
     detector, active = near_end.make_near_end(threshold, evidence), []
     for probability in probabilities:
-        near_end.judge_near_end(detector, probability)
+        near_end.detect_near_end(detector, probability)
         active.append(detector.scalars[0]["hangover_frames"] > 0)
     return np.flatnonzero(np.diff(np.r_[0, active]) > 0)
 
@@ -52,7 +52,7 @@ def measure_barge_in(speech: Path, draws: int, recordings: Path | None = None) -
     report = Report()
     calls = [_probabilities(*_call(speech, seed), RATE) for seed in range(draws)]
     for threshold, evidence in _POINTS:
-        shipped = (threshold, evidence) == (near_end.THRESHOLD, near_end.EVIDENCE)
+        shipped = (threshold, evidence) == (near_end.CUSUM_DRIFT, near_end.CUSUM_THRESHOLD)
         rises = [onsets(call, threshold, evidence) - _ECHO_S * _FRAMES_PER_S for call in calls]
         never = _VOICE_S * _FRAMES_PER_S
         waits_ms = [10 * min(frames[frames >= 0] + 1, default=never) for frames in rises]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import aec
+from aec.pipeline.chain import switch_off
 
 _FRAMES_PER_S = 100
 _AEC3_LATENCY_S, _WEBRTC_DENOISER_LATENCY_S = 0.008, 0.006
@@ -35,7 +36,7 @@ class Result(NamedTuple):
 def ours(rate: int, _: ExitStack, without: str = "", **options: Any) -> Canceller:
     canceller = aec.EchoCanceller(rate, **options)
     if without:
-        canceller._channels[0].chain.scalars[without] = 0
+        switch_off(canceller._channels[0].chain, without)
     return Canceller(canceller.process, canceller.latency)
 
 

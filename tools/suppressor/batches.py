@@ -69,7 +69,7 @@ class Batches:
         levels[:, :, features.ERROR] = mic[:, None, None]
         levels[:, :, features.FAR : features.MIC] = far[:, None, None, None]
         rows += levels.flatten(2) * features.LEVEL_SCALE
-        figures[..., features.COUPLING] += (mic - far) * features.FIGURE_SCALE
+        figures[..., features.COUPLING] += (mic - far) * features.SCALAR_SCALE
         wanted = stacked("targets", 2), stacked("near"), stacked("sounds", 0)
         return Batch(rows, figures, *wanted, self._states[self._chosen])
 

@@ -103,7 +103,7 @@ def pieces_of(call: Call, settings: Settings, weights: Weights, restart: int = 0
         for signal in (call.far, call.mic, call.near, call.noise)
     )
     channel = Channel(settings, weights)
-    keep = 1 - channel.chain.mic.dc_rate
+    keep = 1 - channel.chain.mic.dc_smoothing
     dc_blocker = np.array([[1, -1], [1, -keep]], np.float32)
     near, noise = (lfilter(*dc_blocker, signal) for signal in (near, noise))
     cut = restart * PIECE_FRAMES * settings.frame

@@ -28,7 +28,7 @@ def _spreading() -> Tensor:
     bands = torch.eye(len(_LAYOUT.by_band) - 1)
     bands = torch.cat([bands, bands[:, _LAYOUT.carried.astype(int)].mean(1, keepdim=True)], 1)
     lower, upper = (bands[:, places] for places in _LAYOUT.neighbours.astype(int))
-    return torch.lerp(lower, upper, torch.tensor(_LAYOUT.upper_shares))
+    return torch.lerp(lower, upper, torch.tensor(_LAYOUT.upper_weights))
 
 
 _SPREADING = _spreading()

@@ -1,1 +1,1 @@
-"""Lines the far end up with its echo: delay, drift and jumps."""
+"""Aligns the far end with its echo: delay, clock drift and delay jumps."""

@@ -1,14 +1,14 @@
-"""Generalised cross-correlation of two excerpts, in NumPy: a rough picture of the path between."""
+"""Generalised cross-correlation of two excerpts, in NumPy: a rough estimate of the path between."""
 
 import numpy as np
 
-RATE = 8_000
-WINDOW = np.hanning(2048).astype(np.float32)
+RATE = 8_000  # Hz: the lowest that is supported, and enough for most of the energy of speech
+WINDOW = np.hanning(2048).astype(np.float32)  # 256 ms: long against the lags that are searched
 HOP = len(WINDOW) // 4
 
-_REACH = 320  # the strongest tap is looked for within 40 ms
-_BAND_BINS = 32
-_FLOOR = 1e-4  # of a band's mean magnitude: quieter frames are noise, and are not raised
+_SEARCH_SAMPLES = 320  # the strongest tap is looked for within 40 ms
+_BAND_BINS = 32  # 125 Hz: wide enough that whitening keeps the room's fine structure
+_FLOOR = 1e-4  # of a band's mean magnitude (-40 dB in power): quieter frames are not amplified
 
 
 def spectra(signal: np.ndarray, window: np.ndarray, hop: int) -> np.ndarray:
@@ -34,5 +34,5 @@ def path_energy(mic: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, int]:
     Both are as for `cross_spectra`, and aligned within 40 ms.
     """
     energy = np.fft.fftshift(np.fft.irfft(cross_spectra(mic, far).sum(axis=0))) ** 2
-    first = len(WINDOW) // 2 - _REACH
-    return energy, first + int(np.argmax(energy[first : first + 2 * _REACH]))
+    first = len(WINDOW) // 2 - _SEARCH_SAMPLES
+    return energy, first + int(np.argmax(energy[first : first + 2 * _SEARCH_SAMPLES]))

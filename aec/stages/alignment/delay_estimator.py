@@ -1,6 +1,6 @@
 """Finds the lag from one signal to its copy in another, by coherence at every whole-frame lag.
 
-A long memory gives a lag that can be relied on. A brief one gives a guess within a few frames.
+A long-term average gives a reliable lag. A short-term one gives a guess within a few frames.
 """
 
 from typing import NamedTuple
@@ -14,38 +14,42 @@ from aec.settings import Settings
 from aec.stages.alignment.whitening import BINS, Whitener
 from aec.stages.path_change import Kind, PathChange
 
-# Significance is coherence over what chance gives. Chance seldom reaches the first figure, and the
-# second shows an echo.
+# Significance is the cross-spectrum's power over its expected value for unrelated signals. Those
+# seldom reach the first figure, and the second shows an echo. By trial.
 SUGGESTIVE, SIGNIFICANT = 2.3, 3.2
-# Lags within this of a peak belong to it.
+# Lags within this of a peak (60 ms) belong to it, as early reflections do.
 PEAK_WIDTH_FRAMES = 6
 
-_MEMORY_RATE = 0.02
-BRIEF_KEEP = 0.85
-# After a dropout, or when the filter stops fitting, old evidence is worth less for a while.
-_FAST_MEMORY_RATE = 0.05
+_LONG_TERM_SMOOTHING = 0.02  # per frame of sound in the earlier signal, 500 ms; by trial
+SHORT_TERM_DECAY = 0.85  # per frame, 60 ms; by trial
+# After a dropout or a divergence, the long-term average spans 200 ms for the next 1 s.
+_FAST_SMOOTHING = 0.05
 _FAST_FRAMES = 100
-# A lag is taken when it has had this significance, and this lead on distant lags, frame on frame.
+# A lag is confirmed when it has this significance, and this ratio to the second peak, in
+# consecutive frames: 40 ms of them for a first lag, and 120 ms to replace one. By trial.
 _MIN_SIGNIFICANCE = 2.6
-_MIN_CONTRAST = 1.5
-_FIRST_WINS_NEEDED = 4
-_WINS_NEEDED = 12
-_CHANCE_FLOOR = 20.0
-# Lags beyond `max_delay_ms` serve only to name a fault, and take turns to save time.
+_MIN_PEAK_RATIO = 1.5
+_FIRST_HITS_NEEDED = 4
+_HITS_NEEDED = 12
+# Added to the null power, so that a few faint frames cannot be significant. It is a quarter of what
+# one frame with sound in all bins adds. By trial.
+_NULL_POWER_FLOOR = 20.0
+_NEGLIGIBLE_NULL_POWER = 1e-9
+# Lags beyond `max_delay_ms` serve only to diagnose a fault, so they are updated every 4th frame.
 _DISTANT_STRIDE = 4
 
 
 class Coherence(NamedTuple):
     cross: Array  # (lag, part, bin)
-    chance: Array  # (lag,): the power that `cross` would have without an echo
+    null_power: Array  # (lag,): the power that `cross` would have without an echo
     significance: Array  # (lag,)
 
 
 class DelayEstimator(NamedTuple):
     history: Array  # (slot, part, bin): a ring of the earlier signal's whitened spectra
     powers: Array  # (slot,): their mean power
-    lasting: Coherence
-    brief: Coherence  # empty if no guess is wanted
+    long_term: Coherence
+    short_term: Coherence  # empty if no guess is wanted
     near_lags: int  # those that are updated in every frame
     spectrum: Array  # scratch
     correlation: Array  # scratch
@@ -53,30 +57,30 @@ class DelayEstimator(NamedTuple):
 
 
 def make_delay_estimator(
-    settings: Settings, reach_ms: float = 0, *, guesses: bool = True
+    settings: Settings, max_lag_ms: float = 0, *, guesses: bool = True
 ) -> DelayEstimator:
-    # The lags beyond the longest delay keep a background to compare with.
+    # Lags beyond the longest delay give a second peak to compare with.
     near = settings.frames_in(settings.max_delay_ms) + 2 * PEAK_WIDTH_FRAMES
-    lags = max(near, settings.frames_in(reach_ms))
-    lasting, brief = (
+    lags = max(near, settings.frames_in(max_lag_ms))
+    long_term, short_term = (
         Coherence(zeros(n, 2, BINS), zeros(n), zeros(n)) for n in (lags, near * guesses)
     )
     return DelayEstimator(
         zeros(lags, 2, BINS),
         zeros(lags),
-        lasting,
-        brief,
+        long_term,
+        short_term,
         near,
         zeros(2, settings.frame),
         zeros(2 * settings.frame),
         scalars(
             newest=0,
             candidate=0,
-            wins=0,  # frames on end that agree on the candidate
+            consecutive_hits=0,  # consecutive frames whose peak is at the candidate
             lag=-1,  # in samples; negative until found
-            elected=0,  # a lag that was only loaded has yet to be heard, and yields as if unknown
+            confirmed=0,  # 0 for a loaded lag too, which is replaced as quickly as none
             significance=0.0,
-            guess_frames=0,  # the lag that the brief memory favours
+            guess_frames=0,  # the peak of the short-term coherence
             guess_significance=0.0,
             fast_frames=0,
         ),
@@ -84,7 +88,7 @@ def make_delay_estimator(
 
 
 @routine
-def remember_earlier(estimator: DelayEstimator, earlier: Whitener) -> None:
+def store_earlier(estimator: DelayEstimator, earlier: Whitener) -> None:
     state = estimator.scalars[0]
     state.newest = (state.newest - 1) % len(estimator.history)
     copy(flat(earlier.spectrum), flat(estimator.history[state.newest]))
@@ -93,70 +97,86 @@ def remember_earlier(estimator: DelayEstimator, earlier: Whitener) -> None:
 
 @routine
 def track_delay(estimator: DelayEstimator, transform: Transform, later: Whitener) -> None:
-    """Compare this frame of the later signal with all that is remembered of the earlier one."""
+    """Compare this frame of the later signal with the history of the earlier one."""
     state, lags, near = estimator.scalars[0], len(estimator.history), estimator.near_lags
-    rate = _FAST_MEMORY_RATE if state.fast_frames else _MEMORY_RATE
+    smoothing = _FAST_SMOOTHING if state.fast_frames else _LONG_TERM_SMOOTHING
     state.fast_frames = max(state.fast_frames - 1, 0)
     for lag in range(lags):
         if lag < near or (lag - state.newest) % _DISTANT_STRIDE == 0:
             slot = state.newest + lag - lags * (state.newest + lag >= lags)
-            earlier, heard = estimator.history[slot], estimator.powers[slot]
-            _accumulate(estimator.lasting, lag, 1.0 - rate * heard, earlier, heard, later)
-            if lag < len(estimator.brief.cross):
-                _accumulate(estimator.brief, lag, BRIEF_KEEP, earlier, heard, later)
-    if len(estimator.brief.cross):
-        state.guess_frames = _peak(estimator.brief.significance)
-        state.guess_significance = estimator.brief.significance[state.guess_frames]
-    _elect(estimator, transform)
+            earlier, earlier_power = estimator.history[slot], estimator.powers[slot]
+            _accumulate(
+                estimator.long_term,
+                lag,
+                1.0 - smoothing * earlier_power,
+                earlier,
+                earlier_power,
+                later,
+            )
+            if lag < len(estimator.short_term.cross):
+                _accumulate(
+                    estimator.short_term, lag, SHORT_TERM_DECAY, earlier, earlier_power, later
+                )
+    if len(estimator.short_term.cross):
+        state.guess_frames = _peak(estimator.short_term.significance)
+        state.guess_significance = estimator.short_term.significance[state.guess_frames]
+    _pick_peak(estimator, transform)
 
 
 @routine
 def _accumulate(
-    coherence: Coherence, lag: int, keep: float, earlier: Array, heard: float, later: Whitener
+    coherence: Coherence,
+    lag: int,
+    decay: float,
+    earlier: Array,
+    earlier_power: float,
+    later: Whitener,
 ) -> None:
-    chance = keep * keep * coherence.chance[lag] + BINS * heard * later.scalars[0].power
+    null_power = (
+        decay * decay * coherence.null_power[lag] + BINS * earlier_power * later.scalars[0].power
+    )
     # Silence empties the sums before they decay into denormals.
-    kept, strength = splat(keep if chance > 1e-9 else 0.0), splat(0.0)
+    decays, cross_power = splat(decay if null_power > _NEGLIGIBLE_NULL_POWER else 0.0), splat(0.0)
     for k in range(0, BINS, LANES):
         product = load_complex(later.spectrum, k) * conj(load_complex(earlier, k))
-        cross = load_complex(coherence.cross, (lag, k)) * kept + product
+        cross = load_complex(coherence.cross, (lag, k)) * decays + product
         store(coherence.cross, (lag, k), cross)
-        strength += power(cross)
-    coherence.chance[lag] = chance if chance > 1e-9 else 0.0
-    coherence.significance[lag] = total(strength) / (chance + _CHANCE_FLOOR)
+        cross_power += power(cross)
+    coherence.null_power[lag] = null_power if null_power > _NEGLIGIBLE_NULL_POWER else 0.0
+    coherence.significance[lag] = total(cross_power) / (null_power + _NULL_POWER_FLOOR)
 
 
 @routine
 def _peak(values: Array) -> int:
-    best, most = 0, values[0]
+    best, highest = 0, values[0]
     for i in range(len(values)):
-        if values[i] > most:
-            best, most = i, values[i]
+        if values[i] > highest:
+            best, highest = i, values[i]
     return best
 
 
 @routine
-def _elect(estimator: DelayEstimator, transform: Transform) -> None:
-    state, significance = estimator.scalars[0], estimator.lasting.significance
-    best, rival = _peak(significance), 0.0
+def _pick_peak(estimator: DelayEstimator, transform: Transform) -> None:
+    state, significance = estimator.scalars[0], estimator.long_term.significance
+    best, second_peak = _peak(significance), 0.0
     for lag in range(len(significance)):
         if abs(lag - best) > PEAK_WIDTH_FRAMES:
-            rival = max(rival, significance[lag])
+            second_peak = max(second_peak, significance[lag])
     state.significance = significance[best]
-    if significance[best] < max(_MIN_SIGNIFICANCE, _MIN_CONTRAST * rival):
-        state.wins = 0
+    if significance[best] < max(_MIN_SIGNIFICANCE, _MIN_PEAK_RATIO * second_peak):
+        state.consecutive_hits = 0
         return
-    state.wins = state.wins + 1 if abs(best - state.candidate) <= 1 else 1
+    state.consecutive_hits = state.consecutive_hits + 1 if abs(best - state.candidate) <= 1 else 1
     state.candidate = best
-    if state.wins >= (_WINS_NEEDED if state.elected else _FIRST_WINS_NEEDED):
-        state.wins, state.elected = 0, 1
+    if state.consecutive_hits >= (_HITS_NEEDED if state.confirmed else _FIRST_HITS_NEEDED):
+        state.consecutive_hits, state.confirmed = 0, 1
         state.lag = _lag_in_samples(estimator, transform, best)
 
 
 @routine
 def _lag_in_samples(estimator: DelayEstimator, transform: Transform, lag_frames: int) -> int:
     for k in range(0, BINS, LANES):
-        store(estimator.spectrum, k, load_complex(estimator.lasting.cross, (lag_frames, k)))
+        store(estimator.spectrum, k, load_complex(estimator.long_term.cross, (lag_frames, k)))
     inverse(transform, estimator.spectrum, 0, estimator.correlation)
     frame = estimator.spectrum.shape[1]
     for i in range(2 * frame):
@@ -166,25 +186,25 @@ def _lag_in_samples(estimator: DelayEstimator, transform: Transform, lag_frames:
 
 
 @routine
-def hurry(estimator: DelayEstimator) -> None:
+def start_fast_tracking(estimator: DelayEstimator) -> None:
     estimator.scalars[0].fast_frames = _FAST_FRAMES
 
 
 @routine
-def forget_lag(estimator: DelayEstimator) -> None:
-    state, lasting = estimator.scalars[0], estimator.lasting
-    state.lag, state.wins, state.elected, state.significance = -1, 0, 0, 0.0
-    for i in range(0, lasting.cross.size, LANES):
-        store(flat(lasting.cross), i, 0.0)
-    for lag in range(len(lasting.chance)):
-        lasting.chance[lag] = lasting.significance[lag] = 0.0
+def reset_lag(estimator: DelayEstimator) -> None:
+    state, long_term = estimator.scalars[0], estimator.long_term
+    state.lag, state.consecutive_hits, state.confirmed, state.significance = -1, 0, 0, 0.0
+    for i in range(0, long_term.cross.size, LANES):
+        store(flat(long_term.cross), i, 0.0)
+    for lag in range(len(long_term.null_power)):
+        long_term.null_power[lag] = long_term.significance[lag] = 0.0
 
 
 def change_path(estimator: DelayEstimator, change: PathChange) -> None:
-    """A restored path knows its lag. Evidence for another one is out of date."""
+    """Take the lag of a restored path, and discard the coherence of any other lag."""
     state = estimator.scalars[0]
     if change.kind is Kind.RESTORE:
         if abs(change.lag - state.lag) > estimator.spectrum.shape[1] // 2:
-            for array in estimator.lasting:
+            for array in estimator.long_term:
                 array[...] = 0
         state.lag = change.lag

@@ -1,4 +1,4 @@
-"""Remembers the far end, and reads it back at a delay that may be fractional and may slide."""
+"""Stores the far end, and reads it back at a delay that may be fractional and may drift."""
 
 from typing import NamedTuple
 
@@ -15,8 +15,9 @@ SINC_TAPS = 2 * LANES
 MIN_FRACTIONAL_DELAY = SINC_TAPS // 2
 # Rounding to the nearest of these leaves an error near -55 dB at a quarter of the sample rate.
 _PHASES = 256
-_KAISER_BETA = 5.0
-# Beyond the longest delay and the tail: half is room for drift, and half for looking back.
+_KAISER_BETA = 5.0  # about 54 dB of stop band, to match that error
+# History beyond the longest delay and the tail. Half lets drift lengthen the delay (by 100 ppm for
+# 100 minutes), and half serves data reuse and the path search.
 _SPARE_MS = 1200
 
 
@@ -80,7 +81,7 @@ def delay_far(line: DelayLine, far: Array, start: int, stop: int) -> None:
 
 @routine
 def next_frame(line: DelayLine, correction: float, slope: float) -> None:
-    """Move on a frame, nudge the delay by `correction` samples, and let it slide at `slope`."""
+    """Advance one frame, add `correction` samples to the delay, and set its `slope`."""
     state = line.scalars[0]
     frame = line.aligned.shape[1]
     state.frame_start = (state.frame_start + frame) % (line.history.shape[1] - SINC_TAPS)
@@ -96,7 +97,7 @@ def follows_drift(line: DelayLine) -> bool:
     return bool(line.scalars[0]["delay"] >= MIN_FRACTIONAL_DELAY)
 
 
-def recall(line: DelayLine, delay: int, count: int) -> Array:
+def read_history(line: DelayLine, delay: int, count: int) -> Array:
     """The latest `count` samples at a whole `delay`, between frames. The future reads as zeros."""
     length = line.history.shape[1] - SINC_TAPS
     known = max(count + min(delay, 0), 0)

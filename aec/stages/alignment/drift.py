@@ -1,7 +1,7 @@
-"""Follows clock drift: a two-state Kalman loop on the timing error of the echo estimate.
+"""Tracks clock drift: a two-state Kalman loop on the timing error of the echo estimate.
 
 If the true echo is δ samples later than the estimate y, the error holds -δ·dy/dt. Correlating the
-two measures δ, and the bins' signal-to-noise ratios say how far to believe it.
+two measures δ, and the bins' signal-to-noise ratios give the variance of that measurement.
 """
 
 from typing import NamedTuple
@@ -14,18 +14,21 @@ from aec.kernels.state import Array, Scalars, constant, scalars
 from aec.settings import Settings
 from aec.stages.linear.kalman_filter import KalmanFilter
 
-MAX_DRIFT_PPM = 2000.0
+MAX_DRIFT_PPM = 2000.0  # far beyond what two crystals differ by: it only bounds a diverging loop
 
-# Time is in microseconds and frames here, so the constants hold at every rate.
-_BINS = 80
-_INITIAL_DRIFT_US = 1.0
-# How far the timing and the drift may wander in a frame; the first covers a moving device.
+# Time is in microseconds and frames here, so the constants hold at every sample rate.
+_BINS = 80  # up to 4 kHz, which every sample rate has
+_INITIAL_DRIFT_US = 1.0  # standard deviation per frame: 100 ppm, as for ordinary crystals
+# Standard deviations of the change in timing and in drift per frame, by trial. The first covers a
+# moving device.
 _TIMING_PROCESS_NOISE_US = 0.3
 _DRIFT_PROCESS_NOISE_US = 0.005
-# Errors of the filter itself are correlated from frame to frame, so each frame counts for less.
+# The filter's own errors are correlated between frames, so a frame counts as this much. By trial.
 _EVIDENCE_WEIGHT = 0.3
-# No frame can time the echo better than this, which also bounds the loop's gain.
+# The least standard deviation of one frame's measurement, which bounds the loop's gain. By trial.
 _BEST_TIMING_US = 2.0
+# The timing's variance stops growing here, at half a sample of 16 kHz: the measurement is linear
+# only for small errors.
 _MAX_TIMING_DEVIATION_US = 30.0
 
 

@@ -10,21 +10,21 @@ from aec.kernels.state import Array
 class Match(NamedTuple):
     start: int  # the sample of `far` at which the best fit begins
     gain: float
-    error_ratio: float  # what it leaves of the mic's power
+    error_ratio: float  # error over mic power
 
 
 def find_path(taps: Array, far: Array, mic: Array) -> Match:
-    """Slide `mic` along `far` as heard through `taps`. Both of those are (channel, sample)."""
+    """Find where `mic` best matches `far` filtered by `taps`. Those two are (channel, sample)."""
     count = far.shape[1]
     size = _fast_size(count)
     spectrum = (np.fft.rfft(far, size) * np.fft.rfft(taps, size)).sum(axis=0)
-    places = slice(taps.shape[1], count - mic.size + 1)
-    cross = np.fft.irfft(spectrum * np.fft.rfft(mic, size).conj(), size)[places]
+    starts = slice(taps.shape[1], count - mic.size + 1)
+    cross = np.fft.irfft(spectrum * np.fft.rfft(mic, size).conj(), size)[starts]
     running = np.cumsum(np.square(np.fft.irfft(spectrum, size)[:count]), dtype=np.float64)
-    energy = (running[mic.size - 1 :][places] - np.r_[0, running][places]) + 1e-6 * running[-1]
+    energy = (running[mic.size - 1 :][starts] - np.r_[0, running][starts]) + 1e-6 * running[-1]
     explained = np.square(cross, dtype=np.float64) / (energy * float(mic @ mic) + 1e-30)
     best = int(explained.argmax())
-    return Match(places.start + best, cross[best] / (energy[best] + 1e-30), 1 - explained[best])
+    return Match(starts.start + best, cross[best] / (energy[best] + 1e-30), 1 - explained[best])
 
 
 def _fast_size(count: int) -> int:

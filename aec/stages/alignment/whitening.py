@@ -1,4 +1,4 @@
-"""Flattens a spectrum, so that every bin with sound in it has the same say about the lag."""
+"""Whitens a spectrum, so that every bin with sound has equal weight in the delay estimate."""
 
 from typing import NamedTuple
 
@@ -12,17 +12,17 @@ from aec.settings import Settings
 
 # Up to 4 kHz: every rate has this band, and it holds most of a voice.
 BINS = 80
-_LOWEST_HZ = 150
-# Bins this far below their usual power count less, so pauses teach nothing.
-_QUIET_SHARE = 0.02
-_USUAL_POWER_RATE = 0.01
+_LOWEST_HZ = 150  # small loudspeakers play little below this, and hum and rumble lie there
+# Bins more than 17 dB under their mean power are not amplified, so pauses count little. By trial.
+_QUIET_POWER_RATIO = 0.02
+_MEAN_POWER_SMOOTHING = 0.01  # per frame, 1 s: spans the pauses between words
 
 
 class Whitener(NamedTuple):
     spectrum: Array  # the result: (part, bin)
-    usual_power: Array
+    mean_power: Array
     band: Array
-    floor: float  # a bin's power that is no sound
+    floor: float  # a bin with less power is silent
     scalars: Scalars
 
 
@@ -41,10 +41,12 @@ def whiten(whitener: Whitener, spectrum: Array) -> None:
     powers = splat(0.0)
     for k in range(0, BINS, LANES):
         bins = load_complex(spectrum, k)
-        usual = load(whitener.usual_power, k)
-        usual += (power(bins) + TINY_POWER - usual) * _USUAL_POWER_RATE
-        store(whitener.usual_power, k, usual)
-        bins *= load(whitener.band, k) / sqrt(power(bins) + usual * _QUIET_SHARE + whitener.floor)
+        mean = load(whitener.mean_power, k)
+        mean += (power(bins) + TINY_POWER - mean) * _MEAN_POWER_SMOOTHING
+        store(whitener.mean_power, k, mean)
+        bins *= load(whitener.band, k) / sqrt(
+            power(bins) + mean * _QUIET_POWER_RATIO + whitener.floor
+        )
         store(whitener.spectrum, k, bins)
         powers += power(bins)
     whitener.scalars[0].power = total(powers) / BINS

@@ -1,1 +1,1 @@
-"""Judges the state of the call, and measures it."""
+"""Detects the state of the call and faults of the input, and measures the result."""

@@ -1,4 +1,4 @@
-"""Measures how much quieter the output is than the mic, while there is echo and no voice."""
+"""Measures ERLE (echo return loss enhancement): mic over output power, during echo alone."""
 
 import math
 from typing import NamedTuple
@@ -8,12 +8,11 @@ from aec.kernels.maths import TINY_POWER, dot
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.stages.detectors.near_end import NearEnd
 
-# ERLE spans about two seconds of echo, and needs a quarter of one.
-_RATE = 0.005
-_MIN_ECHO_FRAMES = 25
-# When no echo has been due for this long, the figure no longer describes the present.
+_POWER_SMOOTHING = 0.005  # per frame of echo, 2 s: steady enough to read on a meter
+_MIN_ECHO_FRAMES = 25  # 250 ms, about a syllable, before ERLE is reported
+# After 3 s without an expected echo, the figure no longer describes the present.
 _STALE_FRAMES = 300
-# A frame counts only after this wait, so that the onset of a voice is left out.
+# A frame is counted 150 ms late, so that the onset of a voice, which is detected late, is left out.
 _WAITING_FRAMES = 15
 
 
@@ -31,22 +30,22 @@ def make_erle_meter() -> ErleMeter:
 
 @routine
 def measure_erle(
-    meter: ErleMeter, mic: Array, error: Array, out: Array, due: bool, near_end: NearEnd
+    meter: ErleMeter, mic: Array, error: Array, out: Array, echo_expected: bool, near_end: NearEnd
 ) -> None:
-    """Take in one frame of each signal, and whether an echo is `due` in it."""
+    """Add one frame of each signal."""
     state, voice = meter.scalars[0], near_end.scalars[0]
-    state.idle_frames = 0 if due else state.idle_frames + 1
-    if voice.hangover_frames and voice.evidence >= near_end.evidence_needed:
+    state.idle_frames = 0 if echo_expected else state.idle_frames + 1
+    if voice.hangover_frames and voice.cusum >= near_end.cusum_threshold:
         for slot in range(_WAITING_FRAMES):
             meter.waiting[slot, 0] = 0.0
     state.slot = (state.slot + 1) % _WAITING_FRAMES
     powers = meter.waiting[state.slot]
     if powers[0] > 0.0:
         state.echo_frames += 1
-        state.mic += _RATE * (powers[0] - state.mic)
-        state.error += _RATE * (powers[1] - state.error)
-        state.out += _RATE * (powers[2] - state.out)
-    echo_alone = due and not voice.hangover_frames
+        state.mic += _POWER_SMOOTHING * (powers[0] - state.mic)
+        state.error += _POWER_SMOOTHING * (powers[1] - state.error)
+        state.out += _POWER_SMOOTHING * (powers[2] - state.out)
+    echo_alone = echo_expected and not voice.hangover_frames
     powers[0], powers[1], powers[2] = _power(mic) * echo_alone, _power(error), _power(out)
 
 

@@ -1,4 +1,4 @@
-"""Decides whether the far end is silent, merely has a floor, or plays."""
+"""Decides whether the far end is silent, holds only its noise floor, or is playing."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,15 @@ from aec.kernels.maths import dot
 from aec.kernels.state import Array, Scalars, scalars
 from aec.settings import Settings
 
-# -85 dBFS: a signal this faint is no sound.
+# -85 dBFS, a few steps of 16-bit audio: anything fainter is silence.
 SILENT_POWER = 3e-9
-# It plays when it stands 10 dB over its own floor and over -60 dBFS, or over -40 dBFS in any case.
+# The far end is playing when it is 10 dB over its noise floor and over -60 dBFS, or over -40 dBFS
+# in any case. By trial.
 _OVER_FLOOR = 10.0
 _FAINT_POWER, _LOUD_POWER = 1e-6, 1e-4
-_FLOOR_RISE = 1.01
-_DEEPEST_FLOOR = 1e-3  # of the power: the climb back from digital silence would take a minute
+_FLOOR_RISE = 1.01  # per frame: 4 dB/s, slow enough not to follow a word
+# The floor stays within 30 dB of the power, or it would take a minute to rise from digital silence.
+_MIN_FLOOR_RATIO = 1e-3
 
 
 class FarActivity(NamedTuple):
@@ -36,8 +38,8 @@ def make_far_activity(settings: Settings) -> FarActivity:
 
 
 @routine
-def judge_far(activity: FarActivity, far: Array) -> None:
-    """Take in one frame, of shape (channel, sample)."""
+def detect_far_activity(activity: FarActivity, far: Array) -> None:
+    """`far` is one frame, of shape (channel, sample)."""
     state, power = activity.scalars[0], 0.0
     for channel in range(len(far)):
         power = max(power, dot(far[channel], far[channel]) / far.shape[1])
@@ -45,5 +47,5 @@ def judge_far(activity: FarActivity, far: Array) -> None:
     state.silent_frames = state.silent_frames + 1 if power < SILENT_POWER else 0
     state.has_sounded = state.has_sounded or not state.silent_frames
     state.may_echo = state.has_sounded and state.silent_frames < activity.ringing_frames
-    state.floor = max(min(state.floor * _FLOOR_RISE, power), _DEEPEST_FLOOR * power)
+    state.floor = max(min(state.floor * _FLOOR_RISE, power), _MIN_FLOOR_RATIO * power)
     state.playing = power > min(max(_OVER_FLOOR * state.floor, _FAINT_POWER), _LOUD_POWER)

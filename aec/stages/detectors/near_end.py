@@ -5,27 +5,31 @@ from typing import NamedTuple
 from aec.kernels.jit import routine
 from aec.kernels.state import Scalars, scalars
 
-# A CUSUM: a voice is declared once this much probability has built up over the threshold.
-# `python -m tools.benchmark barge-in` gives the curve from which these are a point.
-THRESHOLD, EVIDENCE = 0.7, 1.5
-_HANGOVER_FRAMES = 25  # the gaps between words
+# A CUSUM of the probability less the first figure declares a voice when it reaches the second:
+# after 50 ms at the earliest. `python -m tools.benchmark barge-in` measures other pairs.
+CUSUM_DRIFT, CUSUM_THRESHOLD = 0.7, 1.5
+_HANGOVER_FRAMES = 25  # 250 ms: bridges the gaps between words
 
 
 class NearEnd(NamedTuple):
-    threshold: float
-    evidence_needed: float
+    cusum_drift: float
+    cusum_threshold: float
     scalars: Scalars
 
 
-def make_near_end(threshold: float = THRESHOLD, evidence: float = EVIDENCE) -> NearEnd:
-    return NearEnd(threshold, evidence, scalars(probability=0.0, evidence=0.0, hangover_frames=0))
+def make_near_end(
+    cusum_drift: float = CUSUM_DRIFT, cusum_threshold: float = CUSUM_THRESHOLD
+) -> NearEnd:
+    return NearEnd(
+        cusum_drift, cusum_threshold, scalars(probability=0.0, cusum=0.0, hangover_frames=0)
+    )
 
 
 @routine
-def judge_near_end(near_end: NearEnd, probability: float) -> None:
-    state, needed = near_end.scalars[0], near_end.evidence_needed
+def detect_near_end(near_end: NearEnd, probability: float) -> None:
+    state, threshold = near_end.scalars[0], near_end.cusum_threshold
     state.probability = probability
-    state.evidence = min(max(state.evidence + probability - near_end.threshold, 0.0), needed)
-    if state.evidence >= needed:
+    state.cusum = min(max(state.cusum + probability - near_end.cusum_drift, 0.0), threshold)
+    if state.cusum >= threshold:
         state.hangover_frames = _HANGOVER_FRAMES
     state.hangover_frames = max(state.hangover_frames - 1, 0)

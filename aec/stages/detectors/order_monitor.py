@@ -1,4 +1,4 @@
-"""Notices a far end that comes after the mic: a late reference, or the two signals swapped."""
+"""Detects a far end that comes after the mic: a late reference, or the two signals swapped."""
 
 from typing import NamedTuple
 
@@ -11,26 +11,28 @@ from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
 from aec.stages.alignment.delay_estimator import (
     DelayEstimator,
-    forget_lag,
     make_delay_estimator,
-    remember_earlier,
+    reset_lag,
+    store_earlier,
     track_delay,
 )
 from aec.stages.alignment.whitening import Whitener
 from aec.stages.detectors.swap import looks_swapped
 
-# Capture that stops while the far queue does not drain makes the reference late by as much.
-_REACH_MS = 6000
-_MIN_LATENESS_MS = 1.0
-# The backward lag counts from this significance, if it also rivals the forward one.
+# The longest lateness that is detected. It is long because a stalled capture, during which the far
+# queue does not drain, makes the reference late by the length of the stall.
+_MAX_LATENESS_MS = 6000
+_MIN_LATENESS_MS = 1.0  # less cannot be told from an echo without delay
+# The backward lag counts from this significance, if that is also this fraction of the forward
+# lag's. By trial.
 _CLEAR_SIGNIFICANCE = 6.0
-_RIVAL_SHARE = 0.9
-# An echo this clear behind the reference leaves no need to look for one ahead of it.
-_SETTLED_SIGNIFICANCE = 20.0
-# Which signal has been through the room is judged on excerpts, one after each so many frames.
+_MIN_BACKWARD_TO_FORWARD = 0.9
+# With a forward lag of this significance, the backward search is skipped to save time. By trial.
+_CERTAIN_SIGNIFICANCE = 20.0
+# Swapped or late is classified every 2 s, on an excerpt long enough to hold words and pauses.
 _EXCERPT_RATE = 8000
 _EXCERPT_MS, _MIN_EXCERPT_MS = 4000, 2000
-_FRAMES_BETWEEN_VERDICTS = 200
+_FRAMES_BETWEEN_CLASSIFICATIONS = 200
 
 
 class OrderMonitor(NamedTuple):
@@ -46,26 +48,26 @@ def make_order_monitor(settings: Settings) -> OrderMonitor:
     decimation = max(
         n for n in range(1, settings.sample_rate // _EXCERPT_RATE + 1) if not settings.frame % n
     )
-    frames = settings.frames_in(_REACH_MS + _EXCERPT_MS)
+    frames = settings.frames_in(_MAX_LATENESS_MS + _EXCERPT_MS)
     return OrderMonitor(
-        make_delay_estimator(settings, _REACH_MS, guesses=False),
+        make_delay_estimator(settings, _MAX_LATENESS_MS, guesses=False),
         zeros(2, frames * settings.frame // decimation),
         decimation,
         settings.samples_in(_MIN_LATENESS_MS),
         settings.frames_in(_MIN_EXCERPT_MS),
         scalars(
             position=0,
-            frames=0,  # for which the order has been in doubt
+            frames=0,  # for which the backward search has run
             reversed=0,
             wait_frames=0,
-            verdict_due=0,
+            classification_pending=0,
             votes=0,  # positive for a swap, negative for a late reference
         ),
     )
 
 
 @routine
-def watch_order(
+def monitor_order(
     monitor: OrderMonitor,
     transform: Transform,
     mic: Array,
@@ -75,30 +77,30 @@ def watch_order(
     forward: DelayEstimator,
     converged: bool,
 ) -> None:
-    """Take in one frame. A filter that has `converged` at no delay may still miss an early part."""
+    """Add one frame. A filter that has `converged` at no delay may still miss an earlier part."""
     state, found, ahead = monitor.scalars[0], monitor.backward.scalars[0], forward.scalars[0]
-    state.verdict_due = 0
-    lead_known = converged or ahead.significance > _SETTLED_SIGNIFICANCE
-    # A finding ends when its own evidence does: the old path can fit for a moment by chance.
+    state.classification_pending = 0
+    lead_known = converged or ahead.significance > _CERTAIN_SIGNIFICANCE
+    # Only the backward estimator clears `reversed`: the old path can fit for a moment by chance.
     if lead_known and ahead.lag > mic.size and not state.reversed:
         if state.frames:
-            forget_lag(monitor.backward)
+            reset_lag(monitor.backward)
         state.frames = state.reversed = state.votes = 0
         return
     state.frames += 1
     _record(monitor, mic, far)
-    remember_earlier(monitor.backward, white_mic)
+    store_earlier(monitor.backward, white_mic)
     track_delay(monitor.backward, transform, white_far)
-    rival = max(_CLEAR_SIGNIFICANCE, _RIVAL_SHARE * ahead.significance)
-    # Half as much keeps the finding, so that it does not flicker.
-    clear = found.significance > (rival / 2 if state.reversed else rival)
+    threshold = max(_CLEAR_SIGNIFICANCE, _MIN_BACKWARD_TO_FORWARD * ahead.significance)
+    # Hysteresis: half of the threshold keeps `reversed` set.
+    clear = found.significance > (threshold / 2 if state.reversed else threshold)
     state.reversed = found.lag >= monitor.min_lateness and clear
     state.wait_frames = max(state.wait_frames - 1, 0)
     recorded = state.frames - found.lag // mic.size >= monitor.frames_to_record
     if not state.reversed:
         state.votes = state.wait_frames = 0
     elif recorded and not state.wait_frames:
-        state.verdict_due, state.wait_frames = 1, _FRAMES_BETWEEN_VERDICTS
+        state.classification_pending, state.wait_frames = 1, _FRAMES_BETWEEN_CLASSIFICATIONS
 
 
 @routine
@@ -114,14 +116,14 @@ def _record(monitor: OrderMonitor, mic: Array, far: Array) -> None:
     state.position = (state.position + mic.size // step) % monitor.audio.shape[1]
 
 
-def judge_order(monitor: OrderMonitor, settings: Settings) -> None:
-    """Give the verdict that is due. Only faulty input gets here, so it is left to NumPy."""
+def classify_order(monitor: OrderMonitor, settings: Settings) -> None:
+    """Vote for swapped or late. Only faulty input gets here, so it is left to NumPy."""
     state, lag = monitor.scalars[0], monitor.backward.scalars[0].lag
     count = min(state.frames * settings.frame - lag, settings.samples_in(_EXCERPT_MS))
-    places = state.position + np.arange(-count // monitor.decimation, 0)
-    mic = monitor.audio[0].take(places - lag // monitor.decimation, mode="wrap")
-    vote = 1 if looks_swapped(mic, monitor.audio[1].take(places, mode="wrap")) else -1
-    # The latest excerpt decides only between equals.
+    indices = state.position + np.arange(-count // monitor.decimation, 0)
+    mic = monitor.audio[0].take(indices - lag // monitor.decimation, mode="wrap")
+    vote = 1 if looks_swapped(mic, monitor.audio[1].take(indices, mode="wrap")) else -1
+    # The latest excerpt breaks a tie.
     state.votes = (state.votes + vote) or vote
 
 

@@ -5,15 +5,16 @@ import numpy as np
 from aec.stages.alignment.correlation import WINDOW, path_energy, spectra
 
 _RING = slice(8, 400)  # 1 to 50 ms from the strongest tap
-_RING_FLOOR = 0.02  # of the strongest tap's energy: a bare delay rings neither way
-_LEVEL_WINDOW = np.hanning(256).astype(np.float32)
-_LEVEL_HOP = 80
+_RING_FLOOR = 0.02  # of the strongest tap's energy, so that a pure delay measures 0 dB
+_LEVEL_WINDOW = np.hanning(256).astype(np.float32)  # 32 ms: resolves the pauses between words
+_LEVEL_HOP = 80  # 10 ms
 _LEVEL_BINS = slice(6, 110, 2)  # 190 to 3400 Hz, which every device passes
-_LEVEL_FLOOR = 1e-5  # of a band's mean power: no pause counts as deeper
-# Contrast counts for less than ringing: a noisy reference or a gated mic turns it round.
+_LEVEL_FLOOR = 1e-5  # of a band's mean power: limits the depth of a pause to 50 dB
+# The level contrast has less weight than the reverberation, and a limit, because a noisy reference
+# or a gated mic reverses it. By trial.
 _CONTRAST_WEIGHT = 0.25
 _MAX_CONTRAST_DB = 10.0
-_SWAPPED_DB = 1.5
+_SWAPPED_DB = 1.5  # a margin in favour of the order as given; by trial
 
 
 def looks_swapped(mic: np.ndarray, far: np.ndarray) -> bool:
@@ -23,8 +24,8 @@ def looks_swapped(mic: np.ndarray, far: np.ndarray) -> bool:
     """
     if len(mic) < len(WINDOW) or not far.any():
         return False
-    roominess_db = _ringing_db(mic, far) + _CONTRAST_WEIGHT * _contrast_lost_db(mic, far)
-    return roominess_db < -_SWAPPED_DB
+    reverberance_db = _ringing_db(mic, far) + _CONTRAST_WEIGHT * _contrast_lost_db(mic, far)
+    return reverberance_db < -_SWAPPED_DB
 
 
 def _ringing_db(mic: np.ndarray, far: np.ndarray) -> float:

@@ -1,7 +1,7 @@
-"""While a path is new, the filter also learns again from frames that it has already heard.
+"""Data reuse: while the filter converges, it also adapts again on stored frames.
 
-One update takes only part of what a frame of speech can teach, because neighbouring frames are so
-alike. Going back to earlier ones, in random order, makes the first seconds about 3 dB cleaner.
+Neighbouring frames of speech are strongly correlated, so one update uses only part of a frame's
+information. Repeating earlier frames in random order gains about 3 dB in the first seconds.
 """
 
 from typing import NamedTuple
@@ -13,34 +13,34 @@ from aec.kernels.maths import copy, next_random
 from aec.kernels.odft import Transform
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
+from aec.stages.linear.far_spectra import FarSpectra
 from aec.stages.linear.kalman_filter import (
-    FarSpectra,
     KalmanFilter,
     adapt,
     constrain,
     make_kalman_filter,
     predict,
-    score_error,
+    rescore_error,
 )
 
-# Half a second; a longer memory gained nothing.
+# Stored frames (480 ms); a longer history gained nothing.
 PAST_FRAMES = 48
 
 _MIC, _ROBUST_WEIGHTS, _NOISE = range(3)
-# Frames of far-end sound for which a path counts as new, and the extra updates in each.
-_NEW_FRAMES = 200.0
-_LEAST_ACTIVITY = 0.25  # pauses count too, so that the extra work always ends
-_UPDATES = 2
-_FEWEST_FRAMES = 5
-_STEP = 1.5
-# A frame heard before adds little certainty.
+# Reuse lasts for this many frames of far-end activity (2 s), about the time of first convergence.
+_REUSE_FRAMES = 200.0
+_MIN_ACTIVITY = 0.25  # a frame in a pause counts as this much, so reuse ends within 8 s
+_UPDATES = 2  # extra ones per frame; by trial, against their cost
+_MIN_STORED_FRAMES = 5  # 50 ms: with fewer, the same frame would be repeated too often
+_STEP = 1.5  # by trial: a little under that of a new frame (see dual_filter.py)
+# A repeated frame holds little new information, so it hardly lowers the uncertainty. By trial.
 _COVARIANCE_GAIN = 0.05
 
 
 class DataReuse(NamedTuple):
-    main: KalmanFilter  # these share only their weights and uncertainty with the real filters
+    main: KalmanFilter  # these two alias the weights and uncertainty of the real filters
     shadow: KalmanFilter
-    past: Array  # (slot, mic or weights or noise, sample or bin): in step with the far end
+    past: Array  # a ring with the slots of `FarSpectra`: (slot, mic or weights or noise, index)
     scalars: Scalars
 
 
@@ -50,20 +50,20 @@ def make_data_reuse(settings: Settings, main: KalmanFilter, shadow: KalmanFilter
         spare._replace(weights=main.weights, uncertainty=main.uncertainty),
         spare._replace(weights=shadow.weights, uncertainty=shadow.uncertainty),
         zeros(settings.partitions + PAST_FRAMES, 3, settings.frame),
-        # `known` counts the latest frames that are in `past` and belong to the present path.
-        scalars(known=0, frames_left=0.0, seed=1),
+        # `stored` counts the latest frames that are in `past` and belong to the present path.
+        scalars(stored=0, frames_left=0.0, seed=1),
     )
 
 
 @routine
 def begin_reuse(reuse: DataReuse) -> None:
-    reuse.scalars[0].frames_left = _NEW_FRAMES
+    reuse.scalars[0].frames_left = _REUSE_FRAMES
 
 
 @routine
-def forget_frames(reuse: DataReuse) -> None:
-    """The frames so far do not belong to the present path."""
-    reuse.scalars[0].known = 0
+def discard_frames(reuse: DataReuse) -> None:
+    """Discard the stored frames, because they belong to another echo path."""
+    reuse.scalars[0].stored = 0
 
 
 def renumber_slots(reuse: DataReuse, newest: int) -> None:
@@ -72,12 +72,12 @@ def renumber_slots(reuse: DataReuse, newest: int) -> None:
 
 
 @routine
-def remember(reuse: DataReuse, slot: int, mic: Array, model: KalmanFilter) -> None:
-    """Keep the frame that `model` has just scored."""
+def store_frame(reuse: DataReuse, slot: int, mic: Array, model: KalmanFilter) -> None:
+    """Store the frame that `model` has just scored."""
     copy(mic, reuse.past[slot, _MIC])
     copy(model.robust_weights, reuse.past[slot, _ROBUST_WEIGHTS])
     copy(model.noise, reuse.past[slot, _NOISE])
-    reuse.scalars[0].known = min(reuse.scalars[0].known + 1, PAST_FRAMES)
+    reuse.scalars[0].stored = min(reuse.scalars[0].stored + 1, PAST_FRAMES)
 
 
 @routine
@@ -89,18 +89,16 @@ def reuse_frames(
     transform: Transform,
     activity: float,
 ) -> None:
-    """Give `model`, `reuse.main` or `reuse.shadow`, its extra updates if the path is still new."""
+    """Run the extra updates on `model`, which is `reuse.main` or `reuse.shadow`."""
     state = reuse.scalars[0]
-    if state.frames_left <= 0.0 or state.known < _FEWEST_FRAMES:
+    if state.frames_left <= 0.0 or state.stored < _MIN_STORED_FRAMES:
         return
-    state.frames_left -= max(activity, _LEAST_ACTIVITY)
+    state.frames_left -= max(activity, _MIN_ACTIVITY)
     for _ in range(_UPDATES):
         state.seed = next_random(state.seed)
-        slot = (far.scalars[0].newest + 1 + state.seed % (state.known - 1)) % len(reuse.past)
+        slot = (far.scalars[0].newest + 1 + state.seed % (state.stored - 1)) % len(reuse.past)
         frame = reuse.past[slot]
         predict(model, far, slot, transform, frame[_MIC])
-        copy(frame[_NOISE], model.noise)
-        model.robust.scalars[0].scale = 0.0
-        score_error(model, transform, frame[_ROBUST_WEIGHTS])
+        rescore_error(model, transform, frame[_ROBUST_WEIGHTS], frame[_NOISE])
         adapt(model, far, slot, prior, _STEP, _COVARIANCE_GAIN, 0.0, 0.0, np.inf)
         constrain(model, transform)

@@ -1,4 +1,4 @@
-"""Subtracts the echo estimate, and fades it out whenever that would make the mic louder."""
+"""Subtracts the echo estimate, scaled down if it would make the output louder than the mic."""
 
 from typing import NamedTuple
 
@@ -10,22 +10,25 @@ from aec.kernels.simd import LANES, load, minimum, store
 from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
 
-# In double talk, voice and echo can cancel by chance in the mic. So one frame may come out louder
-# by the first factor; over the smoothing time the second holds.
-_FRAME_EXCESS = 1.6
-_LASTING_EXCESS = 1.02
-_FRAME_RATE = 0.15
-# The smoothed powers may exceed a frame's by this factor, or a loud past would excuse a quiet now.
-_LONGEST_SHADOW = 8.0
-_FADE_MS = 1.0
-# Without a frame of look-ahead, the same test runs on powers smoothed over this time.
+# Limits on output over mic power. In double talk, voice and echo can cancel in the mic by chance,
+# so one frame may be 2 dB louder; the smoothed power may be 0.1 dB louder. By trial.
+_MAX_FRAME_POWER_RATIO = 1.6
+_MAX_SMOOTHED_POWER_RATIO = 1.02
+_POWER_SMOOTHING = 0.15  # per frame, 60 ms: longer than a pitch period, shorter than a syllable
+# The smoothed mic power is capped at 9 dB over the frame's, by trial. Otherwise a loud passage
+# would dominate the test in the quiet one after it.
+_MAX_SMOOTHED_TO_FRAME_POWER = 8.0
+_FADE_MS = 1.0  # of a change in the estimate's gain: just long enough not to click
+# The sample engine cannot look a frame ahead, so its per-frame test uses powers smoothed over half
+# a frame.
 _SAMPLE_SMOOTHING_MS = 5.0
+_RECOVERY_SPEED = 4  # the gain moves this much faster than those powers: in 1.25 ms, like the fade
 
 
 class DivergenceGuard(NamedTuple):
     out: Array
     fade: Array  # rises to 1 early in the frame
-    sample_rate_of_change: float
+    sample_smoothing: float
     scalars: Scalars
 
 
@@ -35,76 +38,84 @@ def make_guard(settings: Settings) -> DivergenceGuard:
         constant(np.minimum(np.arange(1, settings.frame + 1) / settings.samples_in(_FADE_MS), 1)),
         1 / settings.samples_in(_SAMPLE_SMOOTHING_MS),
         scalars(
-            share=1.0,
-            lasting_share=1.0,
-            mic=TINY_POWER,
+            gain=1.0,  # applied to the estimate
+            target_gain=1.0,  # the limit that the smoothed powers give
+            mic=TINY_POWER,  # these three are powers smoothed per frame,
             cross=0.0,
             echo=0.0,
-            brief_mic=0.0,
-            brief_cross=0.0,
-            brief_echo=0.0,
+            short_mic=0.0,  # and these three per sample
+            short_cross=0.0,
+            short_echo=0.0,
         ),
     )
 
 
 @routine
-def _safe_share(mic: float, cross: float, echo: float, excess: float) -> float:
-    """The largest share s, up to 1, for which |mic - s·echo|² stays within `excess`·|mic|²."""
-    room = (excess - 1.0) * mic
-    if echo - 2.0 * cross <= room:
+def _largest_safe_gain(mic: float, cross: float, echo: float, max_ratio: float) -> float:
+    """The largest g, up to 1, for which |mic - g·echo|² is at most `max_ratio`·|mic|²."""
+    margin = (max_ratio - 1.0) * mic
+    if echo - 2.0 * cross <= margin:
         return 1.0
-    return (cross + np.sqrt(cross * cross + echo * room)) / echo
+    return (cross + np.sqrt(cross * cross + echo * margin)) / echo
 
 
 @routine
-def forgive(guard: DivergenceGuard) -> None:
-    """The estimate fits again, and is not to be held to its past."""
+def reset_statistics(guard: DivergenceGuard) -> None:
+    """Clear the smoothed powers after reconvergence."""
     state = guard.scalars[0]
     state.cross = state.echo = 0.0
-    state.share = 1.0
+    state.gain = 1.0
 
 
 @routine
-def review_frame(guard: DivergenceGuard, mic: Array, echo: Array, absent: bool) -> float:
-    """Update the lasting limit from a whole frame, and return that frame's own limit.
+def update_gain_limit(guard: DivergenceGuard, mic: Array, echo: Array, absent: bool) -> float:
+    """Update `target_gain` from a whole frame, and return the limit for that frame alone.
 
-    If the echo is `absent`, the estimate is only the filter's own noise, and none is subtracted.
+    If the echo is `absent`, the estimate is only misadjustment noise, and none is subtracted.
     """
     state = guard.scalars[0]
     mic_power, cross, echo_power = dot(mic, mic), dot(mic, echo), dot(echo, echo)
-    kept = min(_LONGEST_SHADOW * (mic_power + echo_power + TINY_POWER) / state.mic, 1.0)
-    state.mic, state.cross, state.echo = kept * state.mic, kept * state.cross, kept * state.echo
-    state.mic += _FRAME_RATE * (mic_power + TINY_POWER - state.mic)
-    state.cross += _FRAME_RATE * (cross + TINY_POWER - state.cross)
-    state.echo += _FRAME_RATE * (echo_power + TINY_POWER - state.echo)
-    state.lasting_share = (
-        0.0 if absent else _safe_share(state.mic, state.cross, state.echo, _LASTING_EXCESS)
+    scale = min(
+        _MAX_SMOOTHED_TO_FRAME_POWER * (mic_power + echo_power + TINY_POWER) / state.mic, 1.0
     )
-    return _safe_share(mic_power, cross, echo_power, _FRAME_EXCESS)
+    state.mic, state.cross, state.echo = scale * state.mic, scale * state.cross, scale * state.echo
+    state.mic += _POWER_SMOOTHING * (mic_power + TINY_POWER - state.mic)
+    state.cross += _POWER_SMOOTHING * (cross + TINY_POWER - state.cross)
+    state.echo += _POWER_SMOOTHING * (echo_power + TINY_POWER - state.echo)
+    state.target_gain = (
+        0.0
+        if absent
+        else _largest_safe_gain(state.mic, state.cross, state.echo, _MAX_SMOOTHED_POWER_RATIO)
+    )
+    return _largest_safe_gain(mic_power, cross, echo_power, _MAX_FRAME_POWER_RATIO)
 
 
 @routine
 def subtract_frame(guard: DivergenceGuard, mic: Array, echo: Array, absent: bool) -> None:
     state = guard.scalars[0]
-    limit = review_frame(guard, mic, echo, absent)
-    share = min(limit, state.lasting_share)
+    limit = update_gain_limit(guard, mic, echo, absent)
+    gain = min(limit, state.target_gain)
     for i in range(0, mic.size, LANES):
-        shares = minimum(state.share + (share - state.share) * load(guard.fade, i), limit)
-        store(guard.out, i, load(mic, i) - load(echo, i) * shares)
-    state.share = share
+        gains = minimum(state.gain + (gain - state.gain) * load(guard.fade, i), limit)
+        store(guard.out, i, load(mic, i) - load(echo, i) * gains)
+    state.gain = gain
 
 
 @routine
 def subtract_samples(
     guard: DivergenceGuard, mic: Array, echo: Array, start: int, stop: int
 ) -> None:
-    """For the sample engine, which calls `review_frame` once each frame is whole."""
+    """For the sample engine, which calls `update_gain_limit` once each frame is whole."""
     state = guard.scalars[0]
-    rate = guard.sample_rate_of_change
+    smoothing = guard.sample_smoothing
     for i in range(start, stop):
-        state.brief_mic += rate * (mic[i] * mic[i] + TINY_POWER - state.brief_mic)
-        state.brief_cross += rate * (mic[i] * echo[i] + TINY_POWER - state.brief_cross)
-        state.brief_echo += rate * (echo[i] * echo[i] + TINY_POWER - state.brief_echo)
-        limit = _safe_share(state.brief_mic, state.brief_cross, state.brief_echo, _FRAME_EXCESS)
-        state.share = min(state.share + 4 * rate * (state.lasting_share - state.share), limit)
-        guard.out[i] = mic[i] - state.share * echo[i]
+        state.short_mic += smoothing * (mic[i] * mic[i] + TINY_POWER - state.short_mic)
+        state.short_cross += smoothing * (mic[i] * echo[i] + TINY_POWER - state.short_cross)
+        state.short_echo += smoothing * (echo[i] * echo[i] + TINY_POWER - state.short_echo)
+        limit = _largest_safe_gain(
+            state.short_mic, state.short_cross, state.short_echo, _MAX_FRAME_POWER_RATIO
+        )
+        state.gain = min(
+            state.gain + _RECOVERY_SPEED * smoothing * (state.target_gain - state.gain), limit
+        )
+        guard.out[i] = mic[i] - state.gain * echo[i]

@@ -1,7 +1,8 @@
-"""The block engine: a main filter for depth, a shadow filter for change, and a backup of the best.
+"""The block engine: a slow main filter, a fast shadow filter, and a backup of the last good path.
 
-While the main filter holds a proven path that does not fit, it stands still and the shadow
-explores. So an echo that goes and comes back finds its path waiting.
+The main filter cancels deeply, and the shadow filter tracks changes. When a validated path stops
+fitting, the main filter is frozen at the backup while the shadow filter adapts. So an echo that
+disappears and returns, as when a headset is plugged in and out, is cancelled again at once.
 """
 
 from typing import NamedTuple
@@ -10,64 +11,84 @@ import numpy as np
 
 from aec.kernels.jit import routine
 from aec.kernels.maths import TINY_POWER, copy, dot
-from aec.kernels.odft import Transform, forward, forward_each
-from aec.kernels.simd import LANES, flat, load, load_complex, maximum, power, splat, store, total
-from aec.kernels.state import Array, Scalars, constant, scalars, table, zeros
+from aec.kernels.odft import Transform
+from aec.kernels.simd import LANES, flat, load, maximum, splat, store, total
+from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
 from aec.stages.linear import path_gain
 from aec.stages.linear.data_reuse import (
     PAST_FRAMES,
     DataReuse,
     begin_reuse,
-    forget_frames,
+    discard_frames,
     make_data_reuse,
-    remember,
     renumber_slots,
     reuse_frames,
+    store_frame,
+)
+from aec.stages.linear.far_spectra import (
+    FarSpectra,
+    add_frame,
+    make_far_spectra,
+    refill,
+    samples_needed,
+    weighted_power,
 )
 from aec.stages.linear.kalman_filter import (
-    FarSpectra,
     KalmanFilter,
     adapt,
     constrain,
-    make_far_spectra,
+    inflate_uncertainty,
+    inherit_uncertainty,
+    load_uncertainty,
+    load_weights,
     make_kalman_filter,
     predict,
+    scale_uncertainty,
+    scale_weights,
     score_error,
+    set_path,
     set_taps,
     shift_path,
 )
-from aec.stages.linear.path_gain import PathGain, far_trust, follow_levels, note_silence
-from aec.stages.linear.preemphasis import deemphasise, emphasis_pole, emphasise, emphasised
+from aec.stages.linear.path_gain import PathGain, far_confidence, note_silence, track_levels
+from aec.stages.linear.preemphasis import deemphasise, emphasis_pole, emphasise
 from aec.stages.path_change import Kind, PathChange
 
-# The prior: a room's response decays, and its size follows the ratio of mic to far-end power.
-_PRIOR_DECAY_DB = 1.1
+# The prior variance of the weights decays like a room with a reverberation time of 0.55 s, down to
+# a floor of -30 dB that lets late partitions adapt too.
+_PRIOR_DECAY_DB = 1.1  # per partition
 _PRIOR_FLOOR = 1e-3
-_PRIOR_SIZE = 1.6
-_MAX_UNCERTAINTY = 2.0  # times the prior
-# The error fills half of its window, so a full step is 2. A little less is calmer in double talk.
+_PRIOR_TO_COUPLING = 1.6  # its sum, over the ratio of mic to far-end power; by trial
+_MAX_UNCERTAINTY = 2.0  # times the prior; by trial
+# The error fills half of its window, so a full step is 2. A little less misadjusts less in double
+# talk.
 _STEP = 1.75
-# How much certainty an update earns. Theory says 0.5, but frames of speech are not independent.
+# How much an update lowers the uncertainty. Theory gives 0.5, but frames of speech are correlated.
 _COVARIANCE_GAIN = 0.35
-# Per frame of far-end sound: how far each filter expects the path to move (see `adapt`).
+# Process noise per frame of far-end activity (see `adapt`), by trial. The main filter assumes a
+# path that changes over about 14 minutes, and the shadow filter one that changes over 1 s.
 _MAIN_PROCESS_NOISE, _MAIN_PROCESS_NOISE_FLOOR = 1.2e-5, 1e-6
 _SHADOW_PROCESS_NOISE, _SHADOW_PROCESS_NOISE_FLOOR = 1e-2, 1e-3
-# Nothing corrects the weights of a band that is never played, and in a long call they would grow
-# until they spoil the rest. So all fade by this share a frame of sound, a batch at a time.
+# Weights in a band that the far end never excites would grow without bound in a long call. So all
+# leak by this fraction per frame of far-end activity (110 s). To save time, the leakage is summed
+# and applied when it reaches the second figure: every 8 frames.
 _WEIGHT_LEAKAGE = 9e-5
 _LEAKAGE_BATCH = 7e-4
-# Powers are smoothed at these rates per frame of far-end sound. A pause says nothing of a filter.
-_POWER_RATE, _SLOW_POWER_RATE = 0.1, 0.04
-# A filter whose error stays under this share of the other's, for this long, gives it its weights.
+# Per frame of far-end activity (100 and 250 ms), by trial. A pause gives no measure of the fit.
+_POWER_SMOOTHING, _SLOW_POWER_SMOOTHING = 0.1, 0.04
+# A filter's weights are copied to the other when its error power has stayed under this fraction of
+# the other's (1 and 2.2 dB lower) for 80 ms. By trial.
 _SHADOW_LEAD, _MAIN_LEAD = 0.8, 0.6
 _LEAD_FRAMES = 8
+# With the shadow filter's weights, the main one takes this fraction of its uncertainty. By trial.
 _TAKEOVER_UNCERTAINTY = 0.5
-# In double talk the shadow filter gains a little by cancelling the voice; a small gain is ignored.
-_BLEND_DOUBT = 0.2
+# In double talk the shadow filter lowers its error a little by cancelling the voice. These two
+# fractions of the main filter's error power keep such a small gain out of the blend. By trial.
+_BLEND_REGULARISATION = 0.2
 _BLEND_MARGIN = 0.06
-# A filter with this much more error than there is sound has run away.
-_HOPELESS_RATIO = 8.0
+# A filter whose error is 9 dB over the mic has diverged, and is reset. By trial.
+_DIVERGENCE_RESET_RATIO = 8.0
 
 
 class Backup(NamedTuple):
@@ -86,8 +107,6 @@ class DualFilter(NamedTuple):
     reuse: DataReuse
     gain: PathGain
     prior: Array  # (partition,): sums to 1
-    far_powers: Array  # (slot,): the power of each frame in `far`
-    previous_far: Array  # (channel,)
     mic: Array  # pre-emphasised
     echo: Array  # the result: this frame's estimate
     pole: float
@@ -104,20 +123,18 @@ def make_dual_filter(settings: Settings) -> DualFilter:
         Backup(
             zeros(*main.weights.shape),
             zeros(*main.uncertainty.shape),
-            scalars(kept=0, error_ratio=1.0),
+            scalars(exists=0, error_ratio=1.0),
         ),
         make_data_reuse(settings, main, shadow),
         path_gain.make_path_gain(),
         constant(decay / decay.sum()),
-        zeros(settings.partitions + PAST_FRAMES),
-        zeros(settings.far_channels),
         zeros(settings.frame),
         zeros(settings.frame),
         emphasis_pole(settings.sample_rate),
         scalars(
             previous_mic=0.0,
             previous_echo=0.0,
-            far_power=0.0,  # as the prior would hear it
+            far_power=0.0,  # over the filter's length, weighted by the prior
             learning=0,  # this frame has sound on both sides
             frame_ratio=1.0,  # the main filter's error over mic power, in this frame
             mic_power=TINY_POWER,  # these six are smoothed
@@ -126,15 +143,15 @@ def make_dual_filter(settings: Settings) -> DualFilter:
             echo_power=TINY_POWER,
             blend_gain=0.0,
             blend_spread=0.0,
-            blend=0.0,  # the shadow filter's share of the estimate
+            blend=0.0,  # the shadow filter's weight in the estimate
             slow_mic_power=0.0,
             slow_error_power=0.0,
-            error_ratio=1.0,  # error over mic power across the last second of far-end sound
+            error_ratio=1.0,  # error over mic power, slowly smoothed
             lead_frames=0.0,  # positive while the shadow filter leads
-            prior_size=0.0,  # to which the uncertainty is scaled; 0 before the first frame
-            settled=0,  # a path has fitted well since the last reset
-            proven=0,  # and the main filter still descends from it
-            leakage_due=0.0,
+            prior_variance=0.0,  # the prior's sum; 0 before the first frame
+            has_converged=0,  # a path has fitted well since the last reset
+            main_is_validated=0,  # and the main filter was adapted from that path
+            pending_leakage=0.0,
         ),
     )
 
@@ -143,7 +160,7 @@ def make_dual_filter(settings: Settings) -> DualFilter:
 def filter_frame(
     engine: DualFilter, transform: Transform, mic: Array, valid: Array, far: Array
 ) -> None:
-    """Run both filters over one frame, and measure how they do."""
+    """Run both filters over one frame, and measure their errors."""
     state = engine.scalars[0]
     _add_far(engine, transform, far)
     state.previous_mic = emphasise(mic, engine.pole, state.previous_mic, engine.mic)
@@ -154,41 +171,21 @@ def filter_frame(
         if state.learning:
             score_error(model, transform, valid)
     if state.learning:
-        _compare(engine)
+        _measure_errors(engine)
     else:
         note_silence(engine.gain)
-        forget_frames(engine.reuse)
+        discard_frames(engine.reuse)
 
 
 @routine
 def _add_far(engine: DualFilter, transform: Transform, samples: Array) -> None:
-    far, partitions, frame = engine.far, len(engine.prior), samples.shape[1]
-    slots = len(engine.far_powers)
-    newest = (far.scalars[0].newest - 1) % slots
-    far.scalars[0].newest = newest
-    engine.far_powers[newest] = 0.0
-    for channel in range(len(samples)):
-        window = far.windows[channel]
-        copy(window[frame:], window)
-        engine.previous_far[channel] = emphasise(
-            samples[channel], engine.pole, engine.previous_far[channel], window[frame:]
-        )
-        forward(transform, window, 0, far.spectra[channel, newest])
-        engine.far_powers[newest] += 0.5 * dot(window, window)
-    for k in range(0, frame, LANES):
-        usual = load(far.usual_power, k)
-        heard = power(load_complex(far.spectra, (0, newest, k))) + TINY_POWER
-        store(far.usual_power, k, usual + (heard - usual) * _POWER_RATE)
-    far_power = 0.0
-    for p in range(partitions):
-        slot = newest + p
-        far_power += engine.prior[p] * engine.far_powers[slot - slots * (slot >= slots)]
-    engine.scalars[0].far_power = far_power
+    add_frame(engine.far, transform, samples)
+    engine.scalars[0].far_power = weighted_power(engine.far, engine.prior)
 
 
 @routine
-def _compare(engine: DualFilter) -> None:
-    """Update the powers, impulses left out."""
+def _measure_errors(engine: DualFilter) -> None:
+    """Update the smoothed powers. The robust weights leave impulses out."""
     state = engine.scalars[0]
     mic_power = main_power = shadow_power = echo_power = gain = spread = splat(TINY_POWER)
     for i in range(0, engine.mic.size, LANES):
@@ -202,101 +199,102 @@ def _compare(engine: DualFilter) -> None:
         echo_power += (mic - main) * (mic - main)
         gain += main * (main - shadow)
         spread += (main - shadow) * (main - shadow)
-    follow_levels(engine.gain, state.far_power, total(mic_power))
+    track_levels(engine.gain, state.far_power, total(mic_power))
     state.frame_ratio = total(main_power) / total(mic_power)
-    rate = _POWER_RATE * engine.gain.scalars[0].activity * far_trust(engine.gain)
-    state.mic_power += rate * (total(mic_power) - state.mic_power)
-    state.main_power += rate * (total(main_power) - state.main_power)
-    state.shadow_power += rate * (total(shadow_power) - state.shadow_power)
-    state.echo_power += rate * (total(echo_power) - state.echo_power)
-    state.blend_gain += rate * (total(gain) - state.blend_gain)
-    state.blend_spread += rate * (total(spread) - state.blend_spread)
+    smoothing = _POWER_SMOOTHING * engine.gain.scalars[0].activity * far_confidence(engine.gain)
+    state.mic_power += smoothing * (total(mic_power) - state.mic_power)
+    state.main_power += smoothing * (total(main_power) - state.main_power)
+    state.shadow_power += smoothing * (total(shadow_power) - state.shadow_power)
+    state.echo_power += smoothing * (total(echo_power) - state.echo_power)
+    state.blend_gain += smoothing * (total(gain) - state.blend_gain)
+    state.blend_spread += smoothing * (total(spread) - state.blend_spread)
 
-    rate = _SLOW_POWER_RATE * engine.gain.scalars[0].activity
+    smoothing = _SLOW_POWER_SMOOTHING * engine.gain.scalars[0].activity
     best_power = min(state.main_power, state.shadow_power)
-    state.slow_mic_power += rate * (state.mic_power - state.slow_mic_power)
-    state.slow_error_power += rate * (best_power - state.slow_error_power)
+    state.slow_mic_power += smoothing * (state.mic_power - state.slow_mic_power)
+    state.slow_error_power += smoothing * (best_power - state.slow_error_power)
     state.error_ratio = (state.slow_error_power + TINY_POWER) / (state.slow_mic_power + TINY_POWER)
 
 
 @routine
-def learn_frame(engine: DualFilter, transform: Transform, hold_main: bool) -> None:
+def learn_frame(engine: DualFilter, transform: Transform, freeze_main: bool) -> None:
     """Adapt to the frame that was filtered."""
     state, far, reuse = engine.scalars[0], engine.far, engine.reuse
     newest, activity = far.scalars[0].newest, engine.gain.scalars[0].activity
-    state.leakage_due += activity * _WEIGHT_LEAKAGE
-    leakage = state.leakage_due if state.leakage_due > _LEAKAGE_BATCH else 0.0
-    state.leakage_due -= leakage
-    trust = far_trust(engine.gain)  # the shadow learns from any sound, or it is slow after a change
-    for model, held, share, noise, floor in (
-        (engine.main, hold_main, trust, _MAIN_PROCESS_NOISE, _MAIN_PROCESS_NOISE_FLOOR),
+    state.pending_leakage += activity * _WEIGHT_LEAKAGE
+    leakage = state.pending_leakage if state.pending_leakage > _LEAKAGE_BATCH else 0.0
+    state.pending_leakage -= leakage
+    # Only the main filter's step is scaled by this: the shadow filter would track too slowly.
+    confidence = far_confidence(engine.gain)
+    for model, frozen, step_scale, noise, floor in (
+        (engine.main, freeze_main, confidence, _MAIN_PROCESS_NOISE, _MAIN_PROCESS_NOISE_FLOOR),
         (engine.shadow, False, 1.0, _SHADOW_PROCESS_NOISE, _SHADOW_PROCESS_NOISE_FLOOR),
     ):
-        if held:
+        if frozen:
             continue
-        noise, floor = activity * noise, activity * floor * state.prior_size
-        ceiling = _MAX_UNCERTAINTY * state.prior_size
-        step, covariance_gain = share * _STEP, share * _COVARIANCE_GAIN
+        noise, floor = activity * noise, activity * floor * state.prior_variance
+        ceiling = _MAX_UNCERTAINTY * state.prior_variance
+        step, covariance_gain = step_scale * _STEP, step_scale * _COVARIANCE_GAIN
         adapt(model, far, newest, engine.prior, step, covariance_gain, noise, floor, ceiling)
         constrain(model, transform)
         if leakage:
-            _scale(model.weights, 1.0 - leakage, model.weights)
-    # Only now may the uncertainty change: `adapt` is stable with the one that `predict` saw.
-    _follow_prior(engine)
-    _transfer_coefficients(engine, hold_main)
-    remember(reuse, newest, engine.mic, engine.main)
-    shadow_leads = hold_main or state.shadow_power < state.main_power
+            scale_weights(model, 1.0 - leakage)
+    # The uncertainty must not change between `predict` and `adapt`, or the step can be unstable.
+    _rescale_prior(engine)
+    _transfer_coefficients(engine, freeze_main)
+    store_frame(reuse, newest, engine.mic, engine.main)
+    shadow_leads = freeze_main or state.shadow_power < state.main_power
     leader = reuse.shadow if shadow_leads else reuse.main
     reuse_frames(reuse, leader, far, engine.prior, transform, activity)
 
 
 @routine
-def _follow_prior(engine: DualFilter) -> None:
+def _rescale_prior(engine: DualFilter) -> None:
     state = engine.scalars[0]
-    before, state.prior_size = state.prior_size, _PRIOR_SIZE * engine.gain.scalars[0].coupling
+    before = state.prior_variance
+    state.prior_variance = _PRIOR_TO_COUPLING * engine.gain.scalars[0].coupling
     for model in (engine.main, engine.shadow):
         if before == 0.0:
             begin_reuse(engine.reuse)
-            _reopen(model, engine.prior, state.prior_size)
-        elif not state.settled:
-            _scale(model.uncertainty, state.prior_size / before, model.uncertainty)
+            inflate_uncertainty(model, engine.prior, state.prior_variance)
+        elif not state.has_converged:
+            scale_uncertainty(model, state.prior_variance / before)
 
 
 @routine
-def _transfer_coefficients(engine: DualFilter, hold_main: bool) -> None:
+def _transfer_coefficients(engine: DualFilter, freeze_main: bool) -> None:
     state, main, shadow = engine.scalars[0], engine.main, engine.shadow
     activity = engine.gain.scalars[0].activity
-    # A shadow that is no better than no filter at all has nothing to hand over.
+    # The shadow filter leads only if its error is also below the mic's power.
     if state.shadow_power < _SHADOW_LEAD * min(state.main_power, state.mic_power):
         state.lead_frames = max(state.lead_frames, 0.0) + activity
     elif state.main_power < _MAIN_LEAD * state.shadow_power:
         state.lead_frames = min(state.lead_frames, 0.0) - activity
     else:
         state.lead_frames = 0.0
-    runaway_power = _HOPELESS_RATIO * state.mic_power
-    if state.main_power > runaway_power and not state.proven:
-        _scale(main.weights, 0.0, main.weights)
+    diverged_power = _DIVERGENCE_RESET_RATIO * state.mic_power
+    if state.main_power > diverged_power and not state.main_is_validated:
+        scale_weights(main, 0.0)
         state.main_power = state.mic_power
     if state.lead_frames > _LEAD_FRAMES - 1:
-        _scale(shadow.weights, 1.0, main.weights)
-        for i in range(0, main.uncertainty.size, LANES):
-            inherited = load(flat(shadow.uncertainty), i) * _TAKEOVER_UNCERTAINTY
-            store(flat(main.uncertainty), i, maximum(load(flat(main.uncertainty), i), inherited))
+        load_weights(main, shadow.weights)
+        inherit_uncertainty(main, shadow, _TAKEOVER_UNCERTAINTY)
         state.main_power, state.lead_frames = state.shadow_power, 0.0
-        state.proven = state.proven and not hold_main
+        state.main_is_validated = state.main_is_validated and not freeze_main
     elif state.lead_frames < 1 - _LEAD_FRAMES or state.shadow_power > max(
-        runaway_power, _HOPELESS_RATIO * state.main_power
+        diverged_power, _DIVERGENCE_RESET_RATIO * state.main_power
     ):
-        _scale(main.weights, 1.0, shadow.weights)
+        load_weights(shadow, main.weights)
         state.shadow_power, state.lead_frames = state.main_power, 0.0
 
 
 @routine
 def blend_estimates(engine: DualFilter) -> None:
-    """Fill `echo` with the mix of the two estimates that has lately left the least error."""
+    """Fill `echo` with the convex mix of the two estimates that minimises the recent error."""
     state = engine.scalars[0]
     gain = state.blend_gain - _BLEND_MARGIN * state.main_power
-    state.blend = min(max(gain / (state.blend_spread + _BLEND_DOUBT * state.main_power), 0.0), 1.0)
+    spread = state.blend_spread + _BLEND_REGULARISATION * state.main_power
+    state.blend = min(max(gain / spread, 0.0), 1.0)
     for i in range(0, engine.echo.size, LANES):
         main = load(engine.main.echo, i)
         store(engine.echo, i, main + (load(engine.shadow.echo, i) - main) * state.blend)
@@ -306,52 +304,35 @@ def blend_estimates(engine: DualFilter) -> None:
 @routine
 def back_up(engine: DualFilter) -> None:
     state, backup = engine.scalars[0], engine.backup
-    _scale(engine.main.weights, 1.0, backup.weights)
-    _scale(engine.main.uncertainty, 1.0, backup.uncertainty)
+    copy(flat(engine.main.weights), flat(backup.weights))
+    copy(flat(engine.main.uncertainty), flat(backup.uncertainty))
     backup.scalars[0].error_ratio = state.error_ratio
-    backup.scalars[0].kept = state.settled = state.proven = 1
+    backup.scalars[0].exists = state.has_converged = state.main_is_validated = 1
 
 
 @routine
-def explore(engine: DualFilter) -> None:
-    """The path has stopped fitting: the main filter waits with the backup, the shadow looks on."""
+def on_divergence(engine: DualFilter) -> None:
+    """Restore the main filter from the backup, and let the shadow filter converge anew."""
     state = engine.scalars[0]
-    _scale(engine.backup.weights, 1.0, engine.main.weights)
-    _scale(engine.backup.uncertainty, 1.0, engine.main.uncertainty)
-    state.proven = 1
-    _reopen(engine.shadow, engine.prior, _PRIOR_SIZE * state.prior_size)
+    load_weights(engine.main, engine.backup.weights)
+    load_uncertainty(engine.main, engine.backup.uncertainty)
+    state.main_is_validated = 1
+    inflate_uncertainty(engine.shadow, engine.prior, _PRIOR_TO_COUPLING * state.prior_variance)
     begin_reuse(engine.reuse)
-    forget_frames(engine.reuse)
+    discard_frames(engine.reuse)
 
 
 @routine
-def resume(engine: DualFilter, error_ratio: float) -> None:
-    """The main filter fits again, so what was measured while it did not no longer counts."""
+def reset_error_powers(engine: DualFilter, error_ratio: float) -> None:
+    """Discard the error powers that were measured while the main filter did not fit."""
     state = engine.scalars[0]
     state.main_power = error_ratio * state.mic_power
     state.slow_error_power = error_ratio * state.slow_mic_power
     state.error_ratio, state.blend_gain, state.lead_frames = error_ratio, 0.0, 0.0
 
 
-@routine
-def _reopen(model: KalmanFilter, prior: Array, size: float) -> None:
-    """Make the filter at least as unsure as a prior of `size`."""
-    channels, partitions, bins = model.uncertainty.shape
-    for channel in range(channels):
-        for p in range(partitions):
-            row = model.uncertainty[channel, p]
-            for k in range(0, bins, LANES):
-                store(row, k, maximum(load(row, k), prior[p] * size))
-
-
-@routine
-def _scale(source: Array, factor: float, target: Array) -> None:
-    for i in range(0, source.size, LANES):
-        store(flat(target), i, load(flat(source), i) * factor)
-
-
 def far_samples_needed(engine: DualFilter) -> int:
-    return (len(engine.far_powers) + 1) * engine.mic.size + 1
+    return samples_needed(engine.far)
 
 
 def change_path(engine: DualFilter, transform: Transform, change: PathChange, far: Array) -> None:
@@ -362,45 +343,32 @@ def change_path(engine: DualFilter, transform: Transform, change: PathChange, fa
             shift_path(transform, model.weights, model.uncertainty, change.shift)
     elif change.kind is Kind.RESET:
         for model in (engine.main, engine.shadow):
-            model.weights[...] = model.uncertainty[...] = 0
-        path_gain.forget_levels(engine.gain)
-        resume(engine, 1.0)
-        state.shadow_power, state.prior_size = state.main_power, 0.0
-        state.settled = state.proven = 0
+            set_path(model, 0.0, 0.0)
+        path_gain.reset_levels(engine.gain)
+        reset_error_powers(engine, 1.0)
+        state.shadow_power, state.prior_variance = state.main_power, 0.0
+        state.has_converged = state.main_is_validated = 0
     else:
         backup.weights[...] *= change.gain
         backup.uncertainty[...] *= change.gain**2
         for model in (engine.main, engine.shadow):
-            model.weights[...], model.uncertainty[...] = backup.weights, backup.uncertainty
+            set_path(model, backup.weights, backup.uncertainty)
         path_gain.scale_echo(engine.gain, change.gain)
-        resume(engine, backup.scalars[0].error_ratio)
+        reset_error_powers(engine, backup.scalars[0].error_ratio)
         state.shadow_power = state.main_power
-        backup.scalars[0].kept = state.settled = state.proven = change.proven
-        forget_frames(engine.reuse)
-    _refill_far(engine, transform, far)
-
-
-def _refill_far(engine: DualFilter, transform: Transform, far: Array) -> None:
-    """Rebuild the view of the far end, as if the delay had always been what it is."""
-    frame = engine.mic.size
-    frames = emphasised(far, engine.pole).reshape(len(far), -1, frame)
-    windows = table(np.concatenate([frames[:, -2::-1], frames[:, :0:-1]], axis=2))
-    spectra = engine.far.spectra.reshape(-1, 2, frame)
-    forward_each(transform, windows.reshape(-1, 2 * frame), spectra)
+        backup.scalars[0].exists = state.has_converged = state.main_is_validated = change.validated
+        discard_frames(engine.reuse)
     renumber_slots(engine.reuse, engine.far.scalars[0].newest)
-    engine.far.scalars[0].newest = 0
-    engine.far.windows[...] = windows[:, 0]
-    engine.far_powers[...] = 0.5 * np.einsum("cps,cps->p", windows, windows)
-    engine.previous_far[...] = far[:, -1]
+    refill(engine.far, transform, far)
 
 
 def warm_start(
     engine: DualFilter, transform: Transform, taps: Array, uncertainty: Array, error_ratio: float
 ) -> None:
-    """Take a saved path as the backup, for a RESTORE. `engine.gain` is warm already."""
+    """Load a saved path as the backup, for a RESTORE. Call `path_gain.warm_start` first."""
     state, backup, levels = engine.scalars[0], engine.backup, engine.gain.scalars[0]
     set_taps(transform, backup.weights, taps)
     backup.uncertainty[...] = uncertainty
     backup.scalars[0].error_ratio = min(error_ratio, 1.0)
-    state.prior_size = _PRIOR_SIZE * levels.coupling
+    state.prior_variance = _PRIOR_TO_COUPLING * levels.coupling
     state.slow_mic_power = levels.weight * levels.coupling

@@ -1,8 +1,8 @@
-"""One partitioned frequency-domain TACLDM filter (overlap-save), with a step for every weight.
+"""One partitioned frequency-domain TACLDM filter (overlap-save), with a step size for every weight.
 
-The step comes from a diagonal Kalman recursion: it is large where the filter is unsure and the
-error could be echo, and small where the error must be something else. So double talk needs no
-detector. docs/algorithm.md has the equations and their sources.
+The step is the gain of a diagonal Kalman filter. It is large where the weight's error variance
+(`uncertainty`) can explain the error, and small where the error must be near-end sound, so no
+double-talk detector is needed. docs/algorithm.md has the equations and their sources.
 """
 
 from typing import NamedTuple
@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import TINY_POWER
+from aec.kernels.maths import TINY_POWER, copy
 from aec.kernels.odft import Transform, forward, forward_each, inverse, inverse_each
 from aec.kernels.simd import (
     LANES,
     conj,
+    flat,
     load,
     load_complex,
     make_complex,
@@ -25,56 +26,46 @@ from aec.kernels.simd import (
 )
 from aec.kernels.state import Array, Scalars, scalars, table, zeros
 from aec.settings import Settings
-from aec.stages.linear.robust_weight import Robust, make_robust, measure_scale, robust_weight
+from aec.stages.linear.far_spectra import FarSpectra
+from aec.stages.linear.robust_weight import (
+    Robust,
+    make_robust,
+    measure_scale,
+    reset_scale,
+    robust_weight,
+)
 from aec.stages.path_change import shifted
 
-# The error's recent power stands in for the noise's.
-_NOISE_RATE = 0.3
+# The observation noise is estimated as the error's power, smoothed per frame (30 ms) so that it
+# follows the onset of a voice. It is then weighted by 4 dB, by trial.
+_NOISE_SMOOTHING = 0.3
 _NOISE_WEIGHT = 2.5
-# The window leaks error into neighbouring bins, so a weak bin must not step as if alone.
+# The rectangular window leaks error between bins. So a bin's expected residual is at least this
+# fraction (-5 dB, by trial) of its neighbours', which keeps the step of a weak bin small.
 _SPECTRAL_LEAKAGE = 0.3
-# A round clears the wrap-around half of one of the strong first few partitions, and two others.
+# The gradient constraint costs two transforms per partition, so it is applied round robin. Each
+# cycle takes one of the first partitions (40 ms, which hold most of the energy) and two later ones.
 _HEAD_PARTITIONS = 4
-_ROUND_TURNS = 3
-# Each frame takes a round. Longer frames make that so costly that they take one turn of it.
-_LONG_FRAME = 320
-
-
-class FarSpectra(NamedTuple):
-    """The recent far end, as the filters see it."""
-
-    spectra: Array  # (channel, slot, part, bin): a ring
-    windows: Array  # (channel, sample): the last two frames
-    usual_power: Array  # (bin,)
-    scalars: Scalars
+_CYCLE_PARTITIONS = 3
+# One cycle runs per frame. With frames longer than this (above 32 kHz), one partition does.
+_LONG_FRAME_SAMPLES = 320
 
 
 class KalmanFilter(NamedTuple):
     weights: Array  # (channel, partition, part, bin)
     uncertainty: Array  # (channel, partition, bin): the expected |error of a weight|²
     echo_spectrum: Array
-    residual: Array  # (bin,): the echo power that the uncertainty predicts is left, with margins
+    residual: Array  # (bin,): predicted residual echo power; padded by a vector on each side
     echo: Array
     error: Array
     robust_weights: Array  # (sample,): the weight that the score gave each error
     error_spectrum: Array
-    noise: Array  # (bin,)
+    noise: Array  # (bin,): the observation noise's power
     step: Array  # (part, bin): the error over its expected power
     scratch: Array
     robust: Robust
     epsilon: float  # 0 for a clean reference
     scalars: Scalars
-
-
-def make_far_spectra(settings: Settings, past_frames: int) -> FarSpectra:
-    """The ring is longer than the filter by `past_frames`."""
-    channels, frame = settings.far_channels, settings.frame
-    return FarSpectra(
-        zeros(channels, settings.partitions + past_frames, 2, frame),
-        zeros(channels, 2 * frame),
-        zeros(frame),
-        scalars(newest=0),
-    )
 
 
 def make_kalman_filter(settings: Settings) -> KalmanFilter:
@@ -93,7 +84,7 @@ def make_kalman_filter(settings: Settings) -> KalmanFilter:
         scratch=zeros(frame),
         robust=make_robust(settings.gamma),
         epsilon=settings.epsilon or 0.0,
-        scalars=scalars(turns=_ROUND_TURNS),
+        scalars=scalars(constraints=_CYCLE_PARTITIONS),  # counts the round robin
     )
 
 
@@ -136,8 +127,16 @@ def score_error(model: KalmanFilter, transform: Transform, valid: Array) -> None
     forward(transform, model.scratch, valid.size, model.error_spectrum)
     for k in range(0, valid.size, LANES):
         noise = load(model.noise, k)
-        heard = power(load_complex(model.error_spectrum, k)) + TINY_POWER
-        store(model.noise, k, noise + (heard - noise) * _NOISE_RATE)
+        error_power = power(load_complex(model.error_spectrum, k)) + TINY_POWER
+        store(model.noise, k, noise + (error_power - noise) * _NOISE_SMOOTHING)
+
+
+@routine
+def rescore_error(model: KalmanFilter, transform: Transform, valid: Array, noise: Array) -> None:
+    """`score_error` for a stored frame, with the `noise` estimate of that time."""
+    copy(noise, model.noise)
+    reset_scale(model.robust)
+    score_error(model, transform, valid)
 
 
 @routine
@@ -154,8 +153,9 @@ def adapt(
 ) -> None:
     """Update the weights and their uncertainty.
 
-    The uncertainty grows by `process_noise` times a weight's power and `process_noise_floor` times
-    its `prior`, up to `ceiling`, without which a filter that goes astray would only grow bolder.
+    The uncertainty grows by `process_noise` times a weight's power, plus `process_noise_floor`
+    times its `prior`. It is capped at `ceiling` times the prior: otherwise a diverging filter's
+    growing weights would keep raising its step.
     """
     channels, partitions, bins = model.uncertainty.shape
     inverse_power = model.scratch
@@ -168,39 +168,42 @@ def adapt(
         store(inverse_power, k, inverse_expected * covariance_gain)
         store(model.step, k, load_complex(model.error_spectrum, k) * (inverse_expected * step))
     if model.epsilon > 0.0:
-        _undo_shrinkage(model, far, step / covariance_gain)
+        _compensate_tls_bias(model, far, step / covariance_gain)
     for channel in range(channels):
         slot = newest
         for p in range(partitions):
             x, weights = far.spectra[channel, slot], model.weights[channel, p]
-            uncertainty, fresh = model.uncertainty[channel, p], prior[p] * process_noise_floor
-            most = prior[p] * ceiling
+            uncertainty, added = model.uncertainty[channel, p], prior[p] * process_noise_floor
+            limit = prior[p] * ceiling
             for k in range(0, bins, LANES):
                 bins_x, variance = load_complex(x, k), load(uncertainty, k)
                 w = load_complex(weights, k) + conj(bins_x) * load_complex(model.step, k) * variance
                 store(weights, k, w)
-                learned = variance * power(bins_x) * load(inverse_power, k)
+                reduction = variance * power(bins_x) * load(inverse_power, k)
                 variance = (
-                    variance * (1.0 - process_noise - learned) + power(w) * process_noise + fresh
+                    variance * (1.0 - process_noise - reduction) + power(w) * process_noise + added
                 )
-                store(uncertainty, k, minimum(variance, most))
+                store(uncertainty, k, minimum(variance, limit))
             slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0
 
 
 @routine
-def _undo_shrinkage(model: KalmanFilter, far: FarSpectra, step: float) -> None:
-    """The paper's e²w/(ε + |w|²) term, bin by bin: it offsets the pull of reference noise to 0."""
+def _compensate_tls_bias(model: KalmanFilter, far: FarSpectra, step: float) -> None:
+    """The paper's total-least-squares term e²w/(ε + |w|²), bin by bin.
+
+    Noise in the reference biases the weights towards zero, and this term cancels that bias.
+    """
     channels, partitions, bins = model.uncertainty.shape
     for k in range(0, bins, LANES):
         norm = model.epsilon + 0.0 * load(model.noise, k)
         for channel in range(channels):
             for p in range(partitions):
                 norm += power(load_complex(model.weights, (channel, p, k)))
-        # This estimates the reference noise, which a near-end voice must not push past the
-        # reference itself.
+        # error_power / norm estimates the reference noise. A near-end voice inflates it, so it is
+        # capped at half of the reference's own power.
         error_power = power(load_complex(model.error_spectrum, k))
-        believable = minimum(1.0, 0.5 * load(far.usual_power, k) * norm / load(model.noise, k))
-        growth = error_power * believable / norm * load(model.scratch, k)
+        noise_cap = minimum(1.0, 0.5 * load(far.mean_power, k) * norm / load(model.noise, k))
+        growth = error_power * noise_cap / norm * load(model.scratch, k)
         growth *= step
         for channel in range(channels):
             for p in range(partitions):
@@ -211,17 +214,67 @@ def _undo_shrinkage(model: KalmanFilter, far: FarSpectra, step: float) -> None:
 
 @routine
 def constrain(model: KalmanFilter, transform: Transform) -> None:
-    """Clear the wrap-around half of a few partitions, taking them all in turn."""
+    """Apply the gradient constraint (zero the wrap-around half) to the next few partitions."""
     state = model.scalars[0]
     channels, partitions, frame = model.uncertainty.shape
     head = min(_HEAD_PARTITIONS, partitions - 1)
-    for _ in range(1 if frame > _LONG_FRAME else _ROUND_TURNS):
-        rounds, turn = divmod(state.turns, _ROUND_TURNS)
-        p = head + (state.turns - rounds) % (partitions - head) if turn else rounds % head
-        state.turns += 1
+    for _ in range(1 if frame > _LONG_FRAME_SAMPLES else _CYCLE_PARTITIONS):
+        cycles, position = divmod(state.constraints, _CYCLE_PARTITIONS)
+        p = head + (state.constraints - cycles) % (partitions - head) if position else cycles % head
+        state.constraints += 1
         for channel in range(channels):
             inverse(transform, model.weights[channel, p], 0, model.scratch)
             forward(transform, model.scratch, 0, model.weights[channel, p])
+
+
+@routine
+def scale_weights(model: KalmanFilter, factor: float) -> None:
+    _scale(model.weights, factor)
+
+
+@routine
+def scale_uncertainty(model: KalmanFilter, factor: float) -> None:
+    _scale(model.uncertainty, factor)
+
+
+@routine
+def _scale(values: Array, factor: float) -> None:
+    for i in range(0, values.size, LANES):
+        store(flat(values), i, load(flat(values), i) * factor)
+
+
+@routine
+def load_weights(model: KalmanFilter, weights: Array) -> None:
+    copy(flat(weights), flat(model.weights))
+
+
+@routine
+def load_uncertainty(model: KalmanFilter, uncertainty: Array) -> None:
+    copy(flat(uncertainty), flat(model.uncertainty))
+
+
+@routine
+def inherit_uncertainty(model: KalmanFilter, source: KalmanFilter, factor: float) -> None:
+    """Raise the uncertainty to at least `factor` times that of `source`."""
+    for i in range(0, model.uncertainty.size, LANES):
+        inherited = load(flat(source.uncertainty), i) * factor
+        store(flat(model.uncertainty), i, maximum(load(flat(model.uncertainty), i), inherited))
+
+
+@routine
+def inflate_uncertainty(model: KalmanFilter, prior: Array, variance: float) -> None:
+    """Raise the uncertainty to at least `variance`, spread over the partitions by `prior`."""
+    channels, partitions, bins = model.uncertainty.shape
+    for channel in range(channels):
+        for p in range(partitions):
+            row = model.uncertainty[channel, p]
+            for k in range(0, bins, LANES):
+                store(row, k, maximum(load(row, k), prior[p] * variance))
+
+
+def set_path(model: KalmanFilter, weights: Array | float, uncertainty: Array | float) -> None:
+    """Replace both between frames, in NumPy."""
+    model.weights[...], model.uncertainty[...] = weights, uncertainty
 
 
 def taps_of(transform: Transform, weights: Array) -> Array:

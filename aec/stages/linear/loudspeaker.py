@@ -1,7 +1,8 @@
-"""A loudspeaker's distortion: the far end plus a learned mix of three curves of it.
+"""Models loudspeaker distortion as the far end plus a learned mix of three nonlinear functions of
+it.
 
-Each curve is passed through the head of the learned echo path, and the mix that best explains the
-filter's error is found by recursive least squares. For a clean speaker that mix is zero.
+Each function (curve) is filtered by the start of the learned echo path, and recursive least squares
+finds the mix that best explains the filter's error. For a linear loudspeaker it is zero.
 """
 
 from typing import NamedTuple
@@ -25,28 +26,32 @@ from aec.kernels.simd import (
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
 from aec.stages.linear.dual_filter import DualFilter
-from aec.stages.linear.kalman_filter import FarSpectra, KalmanFilter
+from aec.stages.linear.far_spectra import FarSpectra
+from aec.stages.linear.kalman_filter import KalmanFilter
 from aec.stages.linear.path_gain import WARM_WEIGHT
 from aec.stages.linear.preemphasis import emphasise
 
 _CURVES = 3
-# Knees of the two saturations, in units of the far end's usual level, and the share of each that
-# is plain gain (for speech) and is left to the filter.
+# The knee of each saturation, as a multiple of the far end's level (by trial), and its linear gain
+# on speech, which is subtracted because the adaptive filter models that part.
 _SOFT_KNEE, _SOFT_GAIN = 1.2, 0.52
 _HARD_KNEE, _HARD_GAIN = 4.0, 0.86
-_LEVEL_RATE = 0.003
-# The curves are redrawn only when the level has moved by this factor, as that voids the mix.
-_LEVEL_SLACK = 2.0
+_LEVEL_SMOOTHING = 0.003  # per frame of sound, 3.3 s: much longer than a word
+_MIN_LEVEL = 1e-6  # -120 dBFS: the curves divide by the level
+# Rescaling the curves resets the mix, so it is done only when the level has moved by 6 dB.
+_LEVEL_HYSTERESIS = 2.0
 # Most of an echo lies in its first 60 ms and under 8 kHz, so the rest is not worth its cost.
 _PARTITIONS = 6
 _MAX_BINS = 160
-# The mix is solved for once a batch, and remembers about 50 batches: four seconds.
+# The mix is solved for once per batch (80 ms), with a memory of about 50 batches (4 s).
 _BATCH_FRAMES = 8
 _FORGETTING = 0.98
-# Evidence that the mix must overcome to leave zero, and its pull back there with each batch.
+# Tikhonov regularisation of each step, and a pull of the mix towards zero in each batch. Both are
+# in units of the whitened error's power, and by trial.
 _REGULARISATION = 100.0
 _SHRINKAGE = 1.0
-_MAX_MIX = 3.0
+_DIAGONAL_LOADING = 1.001  # the two saturations are nearly collinear
+_MAX_MIX = 3.0  # a larger coefficient is taken for divergence, and zeroed; by trial
 
 
 class Loudspeaker(NamedTuple):
@@ -76,13 +81,13 @@ def make_loudspeaker(settings: Settings) -> Loudspeaker:
         zeros(_CURVES + 2, _CURVES + 2),
         zeros(_CURVES, _CURVES),
         zeros(_CURVES, _CURVES + 1),
-        scalars(level=1e-6, power_sum=0.0, square_sum=0.0, newest=0, frames=0),
+        scalars(level=_MIN_LEVEL, mean_rms=0.0, mean_power=0.0, newest=0, frames=0),
     )
 
 
 @routine
 def _curves(x: Vector, level: float) -> tuple[Vector, Vector, Vector]:
-    """Soft saturation, hard saturation, and the lopsidedness that makes even harmonics."""
+    """Soft saturation, hard saturation, and an asymmetric term that makes even harmonics."""
     u = x * (1.0 / level)
     soft = sqrt(1.0 + u * u * _SOFT_KNEE**-2)
     hard = sqrt(1.0 + u * u * _HARD_KNEE**-2)
@@ -119,19 +124,19 @@ def learn_distortion(
     state.frames += 1
     if state.frames % _BATCH_FRAMES == 0:
         _solve(speaker)
-    _follow_level(speaker, dot(flat(far), flat(far)) / far.size)
+    _track_level(speaker, dot(flat(far), flat(far)) / far.size)
 
 
 @routine
-def _follow_level(speaker: Loudspeaker, far_power: float) -> None:
+def _track_level(speaker: Loudspeaker, far_power: float) -> None:
     state = speaker.scalars[0]
     # Weighted by amplitude, so that pauses do not count.
     weight = np.sqrt(far_power)
-    rate = _LEVEL_RATE * min(weight / state.level, 1.0)
-    state.power_sum += rate * (weight - state.power_sum)
-    state.square_sum += rate * (far_power - state.square_sum)
-    level = state.square_sum / (state.power_sum + 1e-30) + 1e-6
-    if not state.level / _LEVEL_SLACK < level < state.level * _LEVEL_SLACK:
+    smoothing = _LEVEL_SMOOTHING * min(weight / state.level, 1.0)
+    state.mean_rms += smoothing * (weight - state.mean_rms)
+    state.mean_power += smoothing * (far_power - state.mean_power)
+    level = state.mean_power / (state.mean_rms + 1e-30) + _MIN_LEVEL
+    if not state.level / _LEVEL_HYSTERESIS < level < state.level * _LEVEL_HYSTERESIS:
         state.level = level
         for row in range(_CURVES):
             speaker.mix[row] = 0.0
@@ -187,18 +192,20 @@ def _filter_curves(speaker: Loudspeaker, model: KalmanFilter, far: FarSpectra) -
 
 @routine
 def _solve(speaker: Loudspeaker) -> None:
-    """One Gauss-Newton step. What a change of gain explains is the filter's job, and is removed."""
+    """One Gauss-Newton step. The linear echo is projected out, as the filter tracks its gain."""
     batch, equations, information = speaker.batch, speaker.equations, speaker.information
     linear, error = _CURVES, _CURVES + 1
     for row in range(_CURVES):
-        share = batch[row, linear] / (batch[linear, linear] + 1e-6)
+        projection = batch[row, linear] / (batch[linear, linear] + 1e-6)
         for column in range(_CURVES):
-            increment = batch[min(row, column), max(row, column)] - share * batch[column, linear]
+            increment = (
+                batch[min(row, column), max(row, column)] - projection * batch[column, linear]
+            )
             information[row, column] = _FORGETTING * information[row, column] + increment + 1e-12
             equations[row, column] = information[row, column]
-        equations[row, row] = 1.001 * equations[row, row] + _REGULARISATION
-        pull = batch[row, error] - share * batch[linear, error]
-        equations[row, _CURVES] = pull - _SHRINKAGE * speaker.mix[row]
+        equations[row, row] = _DIAGONAL_LOADING * equations[row, row] + _REGULARISATION
+        gradient = batch[row, error] - projection * batch[linear, error]
+        equations[row, _CURVES] = gradient - _SHRINKAGE * speaker.mix[row]
     for pivot in range(_CURVES):
         for row in range(_CURVES):
             if row != pivot:
@@ -215,6 +222,6 @@ def _solve(speaker: Loudspeaker) -> None:
 
 def warm_start(speaker: Loudspeaker, level: float, mix: Array) -> None:
     state = speaker.scalars[0]
-    state.level, state.power_sum = level, WARM_WEIGHT * level
-    state.square_sum = state.power_sum * level
+    state.level, state.mean_rms = level, WARM_WEIGHT * level
+    state.mean_power = state.mean_rms * level
     speaker.mix[...] = mix

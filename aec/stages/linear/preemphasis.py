@@ -1,13 +1,13 @@
-"""First-order pre-emphasis. On both signals it leaves the path alone and evens out the spectrum."""
+"""First-order pre-emphasis. On both signals, it flattens the spectrum and keeps the path."""
 
 import numpy as np
 
 from aec.kernels.jit import routine
 from aec.kernels.state import Array
 
-# At 16 kHz; other rates keep the same corner frequency.
+# At 16 kHz: a corner near 470 Hz, above which speech falls off. Other rates keep that corner.
 _POLE = 0.83
-_NEGLIGIBLE_LEVEL = 1e-10
+_NEGLIGIBLE_LEVEL = 1e-10  # -200 dBFS: flushed to zero, before it decays into slow denormals
 
 
 def emphasis_pole(sample_rate: int) -> float:

@@ -1,4 +1,4 @@
-"""The TACLDM score made independent of level: errors are judged against their own usual size."""
+"""The TACLDM score as a weight on each error, normalised by a robust estimate of its scale."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,21 +8,23 @@ import numpy as np
 from aec.filters.score import tacldm_score, tacldm_slope
 from aec.kernels.jit import routine
 from aec.kernels.simd import LANES, load, magnitude, minimum, splat, total
-from aec.kernels.state import Array, Scalars, Single, scalars, zeros
+from aec.kernels.state import Array, Scalars, Single, constant, scalars, zeros
 
 # The score is tabulated over |error| / (gamma * scale); past the end it is below 1e-7.
 _TABLE_SPAN = 16.0
 _TABLE_STEPS = 1024
-# The scale is a mean of |error| clipped at this multiple of itself, so rare impulses barely count.
+# The scale is the mean of |error|, clipped at this multiple of itself so that impulses barely
+# count. Gaussian errors exceed twice their mean magnitude only 11% of the time.
 _CLIP_SCALES = 2.0
-_CLIP_ROUNDS = 3
-# It rises at once, since a new sound is no outlier, and falls by this factor a frame.
+_CLIP_ITERATIONS = 3  # of that fixed point, from the unclipped mean; by trial
+# The scale rises at once, since an onset is no outlier. It falls by at most this factor per frame
+# (100 ms), by trial.
 _SCALE_RELEASE = 0.9
-_MIN_SCALE = 1e-9
+_MIN_SCALE = 1e-9  # -180 dBFS: only prevents a division by zero
 
 
 class Robust(NamedTuple):
-    weights: Array  # f(t) / (t f'(0)): how much of an error is believed
+    weights: Array  # f(t) / (t f'(0)), tabulated
     gamma: float
     scalars: Scalars
 
@@ -33,29 +35,34 @@ def make_robust(gamma: float) -> Robust:
 
 @lru_cache(maxsize=8)
 def _tabulate(gamma: float) -> Array:
-    """Shared by all filters, which only read it."""
     weights, slope = zeros(_TABLE_STEPS), tacldm_slope(gamma)
     for step in range(_TABLE_STEPS - 1):
         t = (step + 0.5) * _TABLE_SPAN / _TABLE_STEPS * gamma
         weights[step] = tacldm_score(t, gamma) / (t * slope)
-    return weights
+    return constant(weights)
 
 
 @routine
 def measure_scale(robust: Robust, errors: Array) -> None:
-    """Update the usual size of an error from a whole frame."""
+    """Update the error scale from a whole frame."""
     state = robust.scalars[0]
     scale = np.inf
-    for _ in range(_CLIP_ROUNDS + 1):
-        sizes = splat(0.0)
+    for _ in range(_CLIP_ITERATIONS + 1):
+        magnitudes = splat(0.0)
         for i in range(0, errors.size, LANES):
-            sizes += minimum(magnitude(load(errors, i)), _CLIP_SCALES * scale)
-        scale = total(sizes) / errors.size
+            magnitudes += minimum(magnitude(load(errors, i)), _CLIP_SCALES * scale)
+        scale = total(magnitudes) / errors.size
     state.scale = max(scale, _SCALE_RELEASE * state.scale, _MIN_SCALE)
     state.steps_per_unit = _TABLE_STEPS / (_TABLE_SPAN * robust.gamma * state.scale)
 
 
 @routine
+def reset_scale(robust: Robust) -> None:
+    """Make the next `measure_scale` depend on its own frame alone."""
+    robust.scalars[0].scale = 0.0
+
+
+@routine
 def robust_weight(weights: Array, steps_per_unit: Single, error: Single) -> float:
-    """The score of `error` over `error`: near 1 for a usual size, and 0 for an impulse."""
+    """The score of `error` divided by `error`: near 1 for a typical error, and 0 for an impulse."""
     return weights[np.uint32(min(np.float32(_TABLE_STEPS - 1), abs(error) * steps_per_unit))]

@@ -1,9 +1,9 @@
 """The sample engine: the paper's update at every sample, so the output has no latency.
 
-Table I is changed in three ways. The step is divided by the far end's power and the error is
-judged against its usual size, so level does not matter. Late taps step less than early ones. And
-once a frame the step is set to the share of the error that is still echo, which the block engine
-running alongside can tell; in double talk that share is near zero.
+Table I is changed in three ways. The step is normalised by the far end's power and the error by its
+scale, so level does not matter. Late taps take smaller steps than early ones. And once per frame
+the step is set to the fraction of the error that is residual echo, as estimated by the block engine
+that runs alongside. In double talk that fraction is near zero.
 """
 
 from typing import NamedTuple
@@ -20,15 +20,17 @@ from aec.stages.linear.preemphasis import emphasis_pole, emphasised
 from aec.stages.linear.robust_weight import Robust, make_robust, measure_scale, robust_weight
 from aec.stages.path_change import Kind, PathChange, shifted
 
-_MAX_STEP = 0.7
+_MAX_STEP = 0.7  # normalised: 1 converges fastest, with more misadjustment; by trial
+# The step decays along the filter like a room with a reverberation time of 0.67 s, down to a floor
+# of -17 dB that lets late taps adapt too. By trial.
 _STEP_DECAY_DB = 0.9  # per partition
 _STEP_FLOOR = 0.02
-# The error's power is followed up at once and down slowly, which errs towards a small step.
-_POWER_RATE = 0.1
-# The block engine's uncertainty overstates what is left; only this share of it counts.
-_PREDICTED_SHARE = 0.2
-_FLOOR_RISE = 1.02  # of the reference's quietest power, per frame
-_NEGLIGIBLE_LEVEL = 1e-10
+# Per frame (100 ms). A rise in the error's power counts at once, which errs towards a small step.
+_POWER_SMOOTHING = 0.1
+# The block engine's uncertainty overstates the residual echo, so it is scaled by -7 dB. By trial.
+_PREDICTED_RESIDUAL_SCALE = 0.2
+_FLOOR_RISE = 1.02  # of the reference's minimum power, per frame: 8.6 dB/s; by trial
+_NEGLIGIBLE_LEVEL = 1e-10  # -200 dBFS: flushed to zero, before it decays into slow denormals
 
 
 class TimeDomainFilter(NamedTuple):
@@ -123,27 +125,34 @@ def _update(engine: TimeDomainFilter, sample: int, along_far: float, along_weigh
 
 
 @routine
-def steer_samples(engine: TimeDomainFilter, mic: Array, block: DualFilter, hold: bool) -> None:
-    """End a frame, and set the step for the next. It holds its path when the main filter does."""
+def update_step(engine: TimeDomainFilter, mic: Array, block: DualFilter, frozen: bool) -> None:
+    """End a frame, and set the step for the next: 0 while the main filter is `frozen`."""
     state = engine.scalars[0]
     frame = mic.size
     measure_scale(engine.robust, engine.errors)
     errors = block_errors = predicted = noise = splat(0.0)
     for i in range(0, frame, LANES):
-        heard = load(mic, i)
-        error, block_error = heard - load(engine.echo, i), heard - load(block.echo, i)
+        samples = load(mic, i)
+        error, block_error = samples - load(engine.echo, i), samples - load(block.echo, i)
         errors += error * error
         block_errors += block_error * block_error
         predicted += load(block.main.residual, LANES + i)
         noise += load(block.main.noise, i)
     error_power = total(errors) + TINY_POWER
-    echo_share = min(_PREDICTED_SHARE * total(predicted) / (total(noise) + TINY_POWER), 1.0)
+    echo_fraction = min(
+        _PREDICTED_RESIDUAL_SCALE * total(predicted) / (total(noise) + TINY_POWER), 1.0
+    )
     # Whatever the block engine removes and this one does not is echo too.
-    residual_power = (1.0 + echo_share) * error_power - total(block_errors)
-    state.error_power += _POWER_RATE * (error_power - state.error_power)
-    state.residual_power += _POWER_RATE * (residual_power + TINY_POWER - state.residual_power)
-    share = state.residual_power / max(state.error_power, error_power)
-    state.step = _MAX_STEP * min(max(share, 0.0), 1.0) * block.gain.scalars[0].activity * (not hold)
+    residual_power = (1.0 + echo_fraction) * error_power - total(block_errors)
+    state.error_power += _POWER_SMOOTHING * (error_power - state.error_power)
+    state.residual_power += _POWER_SMOOTHING * (residual_power + TINY_POWER - state.residual_power)
+    residual_fraction = state.residual_power / max(state.error_power, error_power)
+    state.step = (
+        _MAX_STEP
+        * min(max(residual_fraction, 0.0), 1.0)
+        * block.gain.scalars[0].activity
+        * (not frozen)
+    )
 
     energy = 0.0
     for channel in range(len(engine.far)):
@@ -154,15 +163,17 @@ def steer_samples(engine: TimeDomainFilter, mic: Array, block: DualFilter, hold:
             energy += engine.profile[p] * dot(part, part)
     state.far_energy = energy
     if engine.epsilon > 0.0:
-        _weigh_reference_noise(engine, max(state.error_power, error_power))
+        _cap_reference_noise(engine, max(state.error_power, error_power))
     if abs(state.previous_echo) < _NEGLIGIBLE_LEVEL:
         state.previous_echo = 0.0
 
 
 @routine
-def _weigh_reference_noise(engine: TimeDomainFilter, error_power: float) -> None:
-    """The paper takes e²/(ε + |w|²) for the reference's noise, which a near-end voice would
-    inflate. That noise cannot be more than the reference at its quietest."""
+def _cap_reference_noise(engine: TimeDomainFilter, error_power: float) -> None:
+    """Cap the paper's estimate of the reference noise, e²/(ε + |w|²).
+
+    A near-end voice inflates it, but that noise cannot exceed the reference's minimum power.
+    """
     state, newest = engine.scalars[0], engine.far[0, engine.weights.shape[1] :]
     state.far_floor = min(state.far_floor * _FLOOR_RISE, dot(newest, newest) + TINY_POWER)
     norm = engine.epsilon + dot(flat(engine.weights), flat(engine.weights))

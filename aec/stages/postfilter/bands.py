@@ -16,12 +16,12 @@ GROUP_BANDS = BANDS // LANES
 # Up to 8 kHz. Bands are single 50 Hz bins where a voice's harmonics can be told apart.
 _WIDTHS_HZ = 50 * np.repeat([1, 2, 3, 4, 6, 8], [28, 14, 8, 6, 4, 4])
 EDGES_HZ = np.r_[0, np.cumsum(_WIDTHS_HZ)]
-# Where in a row each band is.
+# The index of each band within a row.
 PLACES = np.arange(BANDS) % GROUP_BANDS * LANES + np.arange(BANDS) // GROUP_BANDS
 
 
 def band_members(settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    """Bins up to 8 kHz, and the place of a band that each belongs to.
+    """Bins up to 8 kHz, and the index in a row of the band that each belongs to.
 
     Where bins are wider than 50 Hz, one may serve two bands. Bands above Nyquist get none.
     """

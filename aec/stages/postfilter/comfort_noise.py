@@ -1,4 +1,4 @@
-"""Applies the gains, and fills what they remove with noise like the room's own."""
+"""Applies the gains, and replaces the background noise that they remove with comfort noise."""
 
 from typing import NamedTuple
 
@@ -21,28 +21,32 @@ from aec.kernels.simd import (
 from aec.kernels.state import Array, Scalars, constant, scalars, table, zeros
 from aec.settings import Settings
 
-# Quick, so that the gaps between words reach the room's own level.
-_SMOOTHING_RATE = 0.35
-_SETTLING_FRAMES = 10
-_FLOOR_RISE = 1.006  # 2.6 dB a second
-# A frame with less power than this in its bins is digital silence.
+# The noise floor is a minimum tracker on the error's power. That power is smoothed per frame over
+# 25 ms, short enough to reach the background level between words.
+_POWER_SMOOTHING = 0.35
+_SETTLING_FRAMES = 10  # 100 ms: four time constants of that smoothing
+_FLOOR_RISE = 1.006  # per frame: 2.6 dB/s, slow enough not to follow a sentence
+_UNLIMITED_RISE = 1e12
+# A frame with less mean power than this in its bins is digital silence: far under 16-bit noise.
 _MUTED_POWER = 1e-11
-# The lowest smoothed power of a steady noise lies about this far under its mean.
+# The minimum of a steady noise's smoothed power lies about 6 dB under its mean.
 _FLOOR_TO_MEAN = 4.0
-_NOISE_RATE = 0.05
-# Noise that is a little too quiet is not noticed; noise that is too loud is.
-_COMFORT_SHARE = 0.5
-# A voice hides the holes, so this share of that noise is left out under it.
+_NOISE_SMOOTHING = 0.05  # per frame without echo or voice, 200 ms; by trial
+# Comfort noise is 3 dB under the background: too little is not noticed, and too much is.
+_COMFORT_POWER_RATIO = 0.5
+# It is at most 10 dB over the bin's present power, so it stops when the mic is muted. By trial.
+_MAX_NOISE_TO_BIN_POWER = 10.0
+# A voice masks the gaps, so this fraction of the comfort noise is left out under it. By trial.
 _VOICE_MASKING = 0.8
-_NOISE_TABLE = 8191
+_NOISE_TABLE = 8191  # random values, read from a random start in each frame
 
 
 class ComfortNoise(NamedTuple):
     smoothed: Array  # (bin,): power of the error
     floor: Array
-    noise_psd: Array  # (bin,): power of the room's noise
+    noise_psd: Array  # (bin,): power of the background noise
     white_noise: Array
-    share: float  # of that power, which is put back
+    power_ratio: float  # comfort noise over background noise
     scalars: Scalars
 
 
@@ -53,7 +57,7 @@ def make_comfort_noise(settings: Settings) -> ComfortNoise:
         table(np.full(settings.frame, np.inf)),
         zeros(settings.frame),
         constant(noise),  # of power 2 a bin, as synthesis halves the power of random spectra
-        0.0 if settings.denoise else _COMFORT_SHARE,
+        0.0 if settings.denoise else _COMFORT_POWER_RATIO,
         scalars(seed=1, frames=0),
     )
 
@@ -69,31 +73,31 @@ def _random_start(comfort: ComfortNoise) -> int:
 def suppress(comfort: ComfortNoise, gains: Array, voice: float, error: Array, out: Array) -> None:
     """Write the spectrum `error` to `out`. `voice` is the probability of a near-end voice."""
     state = comfort.scalars[0]
-    learning_rate = (1.0 - voice) ** 2 * _NOISE_RATE
-    share = comfort.share * (1.0 - _VOICE_MASKING * voice)
-    # Digital silence is no floor: the climb back from it would take a minute.
+    noise_smoothing = (1.0 - voice) ** 2 * _NOISE_SMOOTHING
+    power_ratio = comfort.power_ratio * (1.0 - _VOICE_MASKING * voice)
+    # Restart after digital silence: the floor would take a minute to rise from it.
     muted = dot(flat(error), flat(error)) < _MUTED_POWER * gains.size
     state.frames = 1 if muted else state.frames + 1
-    rate = max(_SMOOTHING_RATE, 1 / state.frames)
-    # Until the smoothing has settled, its lowest value says nothing about the room.
-    rise = _FLOOR_RISE if state.frames > _SETTLING_FRAMES else 1e12
+    smoothing = max(_POWER_SMOOTHING, 1 / state.frames)
+    # Until the smoothing has settled, its minimum is not an estimate of the noise.
+    rise = _FLOOR_RISE if state.frames > _SETTLING_FRAMES else _UNLIMITED_RISE
     real_start, imag_start = _random_start(comfort), _random_start(comfort)
     for k in range(0, gains.size, LANES):
         bins, gain = load_complex(error, k), load(gains, k)
         smoothed = load(comfort.smoothed, k)
-        smoothed += (power(bins) + TINY_POWER - smoothed) * rate
+        smoothed += (power(bins) + TINY_POWER - smoothed) * smoothing
         floor = minimum(load(comfort.floor, k) * rise, smoothed)
-        # The room is learned only where the network hears neither echo nor voice.
-        room = load(comfort.noise_psd, k)
-        room += (smoothed - room) * (gain * gain * learning_rate)
-        room = minimum(room, floor * _FLOOR_TO_MEAN)
+        # The noise is updated only where the network finds neither echo nor voice.
+        background = load(comfort.noise_psd, k)
+        background += (smoothed - background) * (gain * gain * noise_smoothing)
+        background = minimum(background, floor * _FLOOR_TO_MEAN)
         store(comfort.smoothed, k, smoothed)
         store(comfort.floor, k, floor)
-        store(comfort.noise_psd, k, room)
+        store(comfort.noise_psd, k, background)
         noise = make_complex(
             load(comfort.white_noise, real_start + k), load(comfort.white_noise, imag_start + k)
         )
-        # Only what the gain took is put back, and only as far as the output is under the room.
-        wanted = minimum(room, power(bins) * 10.0) * share
+        # Add only the power by which the output falls short of the comfort level.
+        wanted = minimum(background, power(bins) * _MAX_NOISE_TO_BIN_POWER) * power_ratio
         missing = maximum(wanted - gain * gain * maximum(smoothed, wanted), 0.0)
         store(out, k, bins * gain + noise * sqrt(missing))

@@ -1,7 +1,7 @@
-"""Mends each bin from its neighbours in time and frequency, and from the echo estimate.
+"""Filters each bin with its neighbours in time and frequency, and with the echo estimate.
 
-A gain takes the voice in a bin along with the echo. Taps that the network sets anew in every frame
-can tell the two apart by phase: deep filtering, after Mack and Habets (2020).
+A real gain attenuates the voice in a bin along with the echo. Complex taps, which the network sets
+in every frame, can separate the two by phase: deep filtering, after Mack and Habets (2020).
 """
 
 import math
@@ -29,22 +29,22 @@ from aec.settings import Settings
 from aec.stages.postfilter.bands import BANDS, EDGES_HZ, PLACES
 from aec.stages.postfilter.gains import gain_exponent
 from aec.stages.postfilter.network import TAPS
-from aec.stages.stft import make_turns
+from aec.stages.stft import hop_phase_signs
 
 # The rows of taps. The first three are complex, and take two rows each.
 ESTIMATE, LAST, BEFORE_LAST, BELOW, ABOVE = 0, 2, 4, 6, 7
 # Higher up, a band is too wide for one phase to hold across it.
 _TOP_HZ = 4000
-_SILENT_POWER = 1e-12
+_SILENT_POWER = 1e-12  # per bin, far under 16-bit noise: only prevents a division by zero
 
 
 class DeepFilter(NamedTuple):
     places: np.ndarray  # (bin,): of the band that it lies in
     taps: Array  # (tap, bin)
     padded: Array  # (part, bin): this frame's error, with a vector of zeros on each side
-    past: Array  # (age, part, bin): earlier errors, carried on as steady tones
-    turns: Array
-    trained_exponent: float  # makes a gain what it would be at the strength that was trained
+    past: Array  # (age, part, bin): earlier errors, advanced in phase as steady tones
+    phase_signs: Array
+    trained_exponent: float  # converts a gain to its value at the training strength
 
 
 def make_deep_filter(settings: Settings) -> DeepFilter:
@@ -55,7 +55,7 @@ def make_deep_filter(settings: Settings) -> DeepFilter:
         zeros(TAPS, bins),
         zeros(2, bins + 2 * LANES),
         zeros(2, 2, bins),
-        make_turns(),
+        hop_phase_signs(),
         gain_exponent(DEFAULT_STRENGTH) / gain_exponent(settings.strength),
     )
 
@@ -66,9 +66,10 @@ def deep_filter(
 ) -> None:
     """Add to the spectrum `out`, which holds `error` times `gains`. `taps` are rows of bands.
 
-    Where a gain is 1, nothing is added; where it is 0, nothing is let back in.
+    Nothing is added where a gain is 0 or 1.
     """
-    rows, padded, past, turns = stage.taps, stage.padded, stage.past, load(stage.turns, 0)
+    rows, padded, past = stage.taps, stage.padded, stage.past
+    phase_signs = load(stage.phase_signs, 0)
     for k in range(len(stage.places)):
         for tap in range(TAPS):
             rows[tap, k] = taps[np.uintp(tap * BANDS + stage.places[k])]
@@ -76,7 +77,7 @@ def deep_filter(
         store(padded, LANES + k, load_complex(error, k))
     for k in range(0, len(stage.places), LANES):
         e, gain = load_complex(error, k), load(gains, k)
-        # The estimate is cut to the error's size, so that its tap is of one size at any ERLE.
+        # The estimate is limited to the error's magnitude, so its tap has one scale at any ERLE.
         y = load_complex(mic, k) - e
         y *= sqrt(power(e) / (power(e) + power(y) + _SILENT_POWER))
         last = load_complex(past, (0, k))
@@ -84,9 +85,10 @@ def deep_filter(
         summed += load_complex(padded, LANES + k + 1) * load(rows, (ABOVE, k))
         for row, source in ((ESTIMATE, y), (LAST, last), (BEFORE_LAST, load_complex(past, (1, k)))):
             summed += source * make_complex(load(rows, (row, k)), load(rows, (row + 1, k)))
-        # Taps are arbitrary where the trained strength hides them, so no other may show them.
+        # Cap the filter's weight at its value for the training strength. Beyond that its taps are
+        # untrained.
         trained = minimum(exp2(log2(gain + 1e-9) * stage.trained_exponent), 1.0)
-        share = minimum(gain, trained) * (1.0 - maximum(gain, trained))
-        store(out, k, load_complex(out, k) + summed * share)
-        store(past, (1, k), times_j(last) * turns)
-        store(past, (0, k), times_j(e) * turns)
+        weight = minimum(gain, trained) * (1.0 - maximum(gain, trained))
+        store(out, k, load_complex(out, k) + summed * weight)
+        store(past, (1, k), times_j(last) * phase_signs)
+        store(past, (0, k), times_j(e) * phase_signs)

@@ -1,6 +1,7 @@
-"""What the suppressor's network hears: powers and coherences in bands, and the canceller's state.
+"""The inputs of the suppressor's network: powers and coherences in bands, and the canceller's
+state.
 
-Any change to what these mean raises FEATURE_SET, and needs newly trained weights.
+Any change to their meaning raises FEATURE_SET, and needs newly trained weights.
 """
 
 from typing import NamedTuple
@@ -28,7 +29,7 @@ from aec.kernels.simd import (
 )
 from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
-from aec.stages.alignment.delay_estimator import BRIEF_KEEP, DelayEstimator
+from aec.stages.alignment.delay_estimator import SHORT_TERM_DECAY, DelayEstimator
 from aec.stages.alignment.whitening import BINS
 from aec.stages.detectors.echo_state import EchoState
 from aec.stages.linear.dual_filter import DualFilter
@@ -38,60 +39,71 @@ from aec.stages.postfilter.envelope_regression import (
     make_envelope_regression,
     regress_envelopes,
 )
-from aec.stages.stft import make_turns
+from aec.stages.stft import hop_phase_signs
 
 FEATURE_SET = 3
 
-# The rows of bands. First log powers: of the filter's error; of the far end at the echo's lag, at
-# the lag that the last few frames favour, and undelayed but held.
+# The rows of bands. First log powers: of the filter's error; and of the far end at the echo's lag,
+# at the short-term guess of the lag, and undelayed with a peak hold.
 ERROR, FAR, GUESSED_FAR, HELD_FAR = range(4)
-# Log powers over the error's: the mic, the echo estimate, the residual that the filter expects, the
-# difference between its two estimates, the ringing past its tail, and the noise floor.
+# Log powers over the error's: the mic, the echo estimate, the filter's predicted residual, the
+# difference between its two estimates, the reverberation past its tail, and the noise floor.
 MIC, ECHO, RESIDUAL, DISAGREEMENT, LATE_ECHO, FLOOR = range(4, 10)
 # Coherences: error and mic with the estimate, the error with FAR, and the mic with the guess.
 ERROR_ECHO, MIC_ECHO, ERROR_FAR, MIC_GUESS = range(10, 14)
-# Two rows each, a cosine and a sine: the error's phase against the estimate, and against what a
-# steady tone would have made of the last frame.
+# Two rows each, a cosine and a sine: the error's phase against the estimate, and against the last
+# frame's error advanced as a steady tone.
 ECHO_PHASE, PHASE_ADVANCE = 14, 16
 # The error that the far end's envelope predicts, and how well it has done so.
 ENVELOPE_ECHO, ENVELOPE_MATCH = range(18, 20)
 ROWS = 20
-# Then single figures. These are logarithms,
+# Then scalar features. These are logarithms,
 ERROR_RATIO, MAIN_RATIO, SHADOW_RATIO, ECHO_RATIO, COUPLING, SIGNIFICANCE = range(6)
 GUESS_SIGNIFICANCE, ACTIVITY, UNCONFIRMED_S = range(6, 9)
 # and these lie between 0 and 1.
 BLEND, DELAY_KNOWN, GUESS_AGREES, DIVERGED, CONVERGED, WAIT_LEFT, SUBTRACTED = range(9, 16)
 FEATURES = ROWS * BANDS + LANES
-FEATURE_LIMIT = 4.0
-# Per octave of power: for the rows that stand alone, those over the error, and single figures.
-LEVEL_SCALE, _RATIO_SCALE, FIGURE_SCALE = 0.125, 0.2, 0.25
+FEATURE_LIMIT = 4.0  # features are clipped here, so that rare input stays in the trained range
+# The scales and offsets in this file bring typical values near ±1; their exact values are free.
+# Per doubling of power: for absolute levels, for ratios to the error, and for scalar features.
+LEVEL_SCALE, _RATIO_SCALE, SCALAR_SCALE = 0.125, 0.2, 0.25
+_MIDDLE_LEVEL = -14.0  # log2 of a band's power
+_COHERENCE_SCALE, _COHERENCE_OFFSET = 3.0, 1.0
+# Offsets that bound the logarithm of a scalar feature from below, and the range of all of them.
+_SIGNIFICANCE_OFFSET, _GUESS_OFFSET, _ACTIVITY_OFFSET = 0.5, 0.1, 0.01
+_MIN_SCALAR, _MAX_SCALAR = 1e-4, 1e3
+# The guess's significance varies little around this value, so the ratio to it is raised to a power.
+_GUESS_MIDDLE, _GUESS_EXPONENT = 2, 4
+_MAX_UNCONFIRMED_FRAMES, _FRAMES_PER_S = 1000, 100
+_MAX_TIMEOUTS_LEFT = 2.0
+_TRAINED_FRAME_SAMPLES = 160  # powers are scaled to what they would be at 16 kHz
 
 _MEASURED_ROWS = ENVELOPE_ECHO
 # Per bin, -115 dBFS: below 16-bit noise.
 _SILENT_POWER = 5e-10
-_MIDDLE_LEVEL = -14.0  # log2 of a band's power
-_RATE = 0.3  # of the smoothing behind the coherences
-_FAR_HOLD = 0.93  # per frame; it bridges a delay that is not yet known
-# Past the filter's end, the room is taken to ring on from its last few partitions. Only a long room
-# leaves much there, so the decay is a long room's: 60 dB in 0.85 s.
+_COHERENCE_SMOOTHING = 0.3  # per frame, 30 ms: short enough to follow an onset
+_FAR_HOLD = 0.93  # per frame, 140 ms: it covers a delay that is not yet known
+# Reverberation past the filter's end is extrapolated from its last 40 ms. It matters only in a
+# reverberant room, so the decay per frame is that of one: 60 dB in 0.85 s.
 _LAST_PARTITIONS = 4
 _LATE_HOLD = 0.85
-# The floor follows the smoothed error down at once, and up by 4 dB a second.
+# The noise floor follows the smoothed error down at once, and up by 4 dB/s. It stays within 60 dB
+# of that error, or it would take a minute to rise from digital silence.
 _FLOOR_RISE = 1.01
-_DEEPEST_FLOOR = 1e-6
+_MIN_FLOOR_RATIO = 1e-6
 
 
 class Features(NamedTuple):
-    values: Array  # the result: ROWS rows of BANDS, then LANES single figures
+    values: Array  # the result: ROWS rows of BANDS, then LANES scalar features
     by_bin: Array  # (row, bin)
     members: np.ndarray  # (member, bin or the place of its band)
     band_scales: Array  # (power or coherence, band): makes a sum a mean, alike at every rate
-    unemphasis: Array  # (bin,): undoes the filter's pre-emphasis, for powers
+    deemphasis: Array  # (bin,): undoes the filter's pre-emphasis, for powers
     far_history: Array  # (slot, part, bin): a ring
     crosses: Array  # (coherence, part, bin): smoothed products
     powers: Array  # (row, bin): smoothed
-    steady: Array  # (part, bin): the last frame's error, carried on as steady tones
-    turns: Array
+    steady: Array  # (part, bin): the last frame's error, advanced in phase as steady tones
+    phase_signs: Array
     regression: EnvelopeRegression
     frame: int
     scalars: Scalars
@@ -107,13 +119,13 @@ def make_features(settings: Settings, pole: float, lags: int) -> Features:
         zeros(FEATURES),
         by_bin,
         constant(np.c_[member_bins, places], np.uint32),
-        constant(np.outer([(160 / settings.frame) ** 2, 1], 1 / widths)),
+        constant(np.outer([(_TRAINED_FRAME_SAMPLES / settings.frame) ** 2, 1], 1 / widths)),
         constant(1 / np.abs(1 - pole * np.exp(-1j * radians)) ** 2),
         zeros(lags, 2, bins),
         zeros(3, 2, bins),
         zeros(ECHO + 1, bins),
         zeros(2, bins),
-        make_turns(),
+        hop_phase_signs(),
         make_envelope_regression(BANDS),
         settings.frame,
         scalars(newest=0),
@@ -133,7 +145,7 @@ def extract_features(
 ) -> None:
     """Fill `values` from the windowed spectra of the error, the mic and the undelayed far end.
 
-    `subtracted` is the share of the estimate that the guard has let through.
+    `subtracted` is the gain that the divergence guard gave the echo estimate.
     """
     state, found, history = features.scalars[0], estimator.scalars[0], features.far_history
     state.newest = (state.newest - 1) % len(history)
@@ -156,9 +168,9 @@ def extract_features(
         values[ENVELOPE_MATCH * BANDS :],
     )
     _normalise(values)
-    figures = values[ROWS * BANDS :]
-    _describe_state(figures, engine, estimator, echo_state)
-    figures[GUESS_AGREES], figures[SUBTRACTED] = abs(guess - lag) <= 1, subtracted
+    scalar_row = values[ROWS * BANDS :]
+    _describe_state(scalar_row, engine, estimator, echo_state)
+    scalar_row[GUESS_AGREES], scalar_row[SUBTRACTED] = abs(guess - lag) <= 1, subtracted
 
 
 @routine
@@ -170,26 +182,29 @@ def _measure_signals(features: Features, error: Array, mic: Array, far: Array) -
         for row, signal in ((ERROR, e), (MIC, m), (ECHO, y), (FAR, x)):
             store(rows, (row, k), power(signal))
             smooth = load(powers, (row, k))
-            store(powers, (row, k), smooth + (power(signal) + TINY_POWER - smooth) * _RATE)
+            store(
+                powers,
+                (row, k),
+                smooth + (power(signal) + TINY_POWER - smooth) * _COHERENCE_SMOOTHING,
+            )
         for row, first, second, product in (
             (ERROR_ECHO, ERROR, ECHO, e * conj(y)),
             (MIC_ECHO, MIC, ECHO, m * conj(y)),
             (ERROR_FAR, ERROR, FAR, e * conj(x)),
         ):
             cross = load_complex(crosses, (row - ERROR_ECHO, k))
-            cross += (product + make_complex(TINY_POWER, TINY_POWER) - cross) * _RATE
+            cross += (product + make_complex(TINY_POWER, TINY_POWER) - cross) * _COHERENCE_SMOOTHING
             store(crosses, (row - ERROR_ECHO, k), cross)
             both = load(powers, (first, k)) + _SILENT_POWER
             both *= load(powers, (second, k)) + _SILENT_POWER
             store(rows, (row, k), power(cross) / both)
         risen, smooth = load(rows, (FLOOR, k)) * _FLOOR_RISE, load(powers, (ERROR, k))
-        # Digital silence is no room noise, and the climb back from it would take a minute.
-        store(rows, (FLOOR, k), maximum(minimum(risen, smooth), smooth * _DEEPEST_FLOOR))
+        store(rows, (FLOOR, k), maximum(minimum(risen, smooth), smooth * _MIN_FLOOR_RATIO))
 
 
 @routine
 def _measure_phases(features: Features, error: Array, mic: Array) -> None:
-    rows, turns = features.by_bin, load(features.turns, 0)
+    rows, phase_signs = features.by_bin, load(features.phase_signs, 0)
     for k in range(0, rows.shape[1], LANES):
         e = load_complex(error, k)
         for row, other in (
@@ -200,18 +215,18 @@ def _measure_phases(features: Features, error: Array, mic: Array) -> None:
             phasor = e * conj(other) * (1.0 / sqrt(both))
             store(rows, (row, k), real(phasor))
             store(rows, (row + 1, k), imag(phasor))
-        store(features.steady, k, times_j(e) * turns)
+        store(features.steady, k, times_j(e) * phase_signs)
 
 
 @routine
 def _measure_far(features: Features, estimator: DelayEstimator, far: Array, guessed: Array) -> None:
-    rows, cross = features.by_bin, estimator.brief.cross[estimator.scalars[0].guess_frames]
+    rows, cross = features.by_bin, estimator.short_term.cross[estimator.scalars[0].guess_frames]
     for k in range(0, rows.shape[1], LANES):
         store(rows, (GUESSED_FAR, k), power(load_complex(guessed, k)))
         held = load(rows, (HELD_FAR, k)) * _FAR_HOLD + TINY_POWER
         store(rows, (HELD_FAR, k), maximum(held, power(load_complex(far, k))))
     for k in range(0, BINS, LANES):
-        store(rows, (MIC_GUESS, k), power(load_complex(cross, k)) * (1 - BRIEF_KEEP) ** 2)
+        store(rows, (MIC_GUESS, k), power(load_complex(cross, k)) * (1 - SHORT_TERM_DECAY) ** 2)
 
 
 @routine
@@ -221,10 +236,12 @@ def _measure_filter(features: Features, engine: DualFilter) -> None:
     count = min(_LAST_PARTITIONS, partitions // 2)
     leaving = (engine.far.scalars[0].newest + partitions) % spectra.shape[1]
     for k in range(0, rows.shape[1], LANES):
-        unemphasis = load(features.unemphasis, k)
-        store(rows, (RESIDUAL, k), load(main.residual, LANES + k) * unemphasis)
-        apart = load_complex(main.echo_spectrum, k) - load_complex(engine.shadow.echo_spectrum, k)
-        store(rows, (DISAGREEMENT, k), power(apart) * unemphasis)
+        deemphasis = load(features.deemphasis, k)
+        store(rows, (RESIDUAL, k), load(main.residual, LANES + k) * deemphasis)
+        difference = load_complex(main.echo_spectrum, k) - load_complex(
+            engine.shadow.echo_spectrum, k
+        )
+        store(rows, (DISAGREEMENT, k), power(difference) * deemphasis)
         entering = splat(TINY_POWER)
         for channel in range(len(spectra)):
             gain = splat(0.0)
@@ -232,7 +249,7 @@ def _measure_filter(features: Features, engine: DualFilter) -> None:
                 gain += power(load_complex(main.weights, (channel, p, k)))
             entering += gain * power(load_complex(spectra, (channel, leaving, k)))
         late = load(rows, (LATE_ECHO, k)) * _LATE_HOLD
-        store(rows, (LATE_ECHO, k), late + entering * unemphasis * ((1 - _LATE_HOLD) / count))
+        store(rows, (LATE_ECHO, k), late + entering * deemphasis * ((1 - _LATE_HOLD) / count))
 
 
 @routine
@@ -266,27 +283,33 @@ def _normalise(values: Array) -> None:
             elif row < ERROR_ECHO or row == ENVELOPE_ECHO:
                 value = (value - error) * (2 * _RATIO_SCALE if row == MIC else _RATIO_SCALE)
             elif row < ECHO_PHASE or row == ENVELOPE_MATCH:
-                value = value * 3.0 - 1.0
+                value = value * _COHERENCE_SCALE - _COHERENCE_OFFSET
             value = minimum(maximum(value, -FEATURE_LIMIT), FEATURE_LIMIT)
             store(values, row * BANDS + band, value)
 
 
 @routine
 def _describe_state(
-    figures: Array, engine: DualFilter, estimator: DelayEstimator, echo_state: EchoState
+    scalar_row: Array, engine: DualFilter, estimator: DelayEstimator, echo_state: EchoState
 ) -> None:
     filters, found, echo = engine.scalars[0], estimator.scalars[0], echo_state.scalars[0]
-    store(figures, 0, 1.0)
-    figures[ERROR_RATIO] = filters.error_ratio
-    figures[MAIN_RATIO] = filters.main_power / filters.mic_power
-    figures[SHADOW_RATIO] = filters.shadow_power / filters.mic_power
-    figures[ECHO_RATIO] = filters.echo_power / filters.mic_power
-    figures[COUPLING] = engine.gain.scalars[0].coupling
-    figures[SIGNIFICANCE] = found.significance + 0.5
-    figures[GUESS_SIGNIFICANCE] = (found.guess_significance / 2) ** 4 + 0.1
-    figures[ACTIVITY] = engine.gain.scalars[0].activity + 0.01
-    figures[UNCONFIRMED_S] = min(echo.unconfirmed_frames + 1, 1000) / 100
-    store(figures, 0, log2(minimum(load(figures, 0), 1e3) + 1e-4) * FIGURE_SCALE)
-    figures[BLEND], figures[DELAY_KNOWN] = filters.blend, found.lag >= 0
-    figures[DIVERGED], figures[CONVERGED] = echo.diverged, echo.converged
-    figures[WAIT_LEFT] = min(echo.frames_left / echo_state.timeout_frames, 2.0) / 2
+    store(scalar_row, 0, 1.0)
+    scalar_row[ERROR_RATIO] = filters.error_ratio
+    scalar_row[MAIN_RATIO] = filters.main_power / filters.mic_power
+    scalar_row[SHADOW_RATIO] = filters.shadow_power / filters.mic_power
+    scalar_row[ECHO_RATIO] = filters.echo_power / filters.mic_power
+    scalar_row[COUPLING] = engine.gain.scalars[0].coupling
+    scalar_row[SIGNIFICANCE] = found.significance + _SIGNIFICANCE_OFFSET
+    guess = found.guess_significance / _GUESS_MIDDLE
+    scalar_row[GUESS_SIGNIFICANCE] = guess**_GUESS_EXPONENT + _GUESS_OFFSET
+    scalar_row[ACTIVITY] = engine.gain.scalars[0].activity + _ACTIVITY_OFFSET
+    scalar_row[UNCONFIRMED_S] = (
+        min(echo.unconfirmed_frames + 1, _MAX_UNCONFIRMED_FRAMES) / _FRAMES_PER_S
+    )
+    store(
+        scalar_row, 0, log2(minimum(load(scalar_row, 0), _MAX_SCALAR) + _MIN_SCALAR) * SCALAR_SCALE
+    )
+    scalar_row[BLEND], scalar_row[DELAY_KNOWN] = filters.blend, found.lag >= 0
+    scalar_row[DIVERGED], scalar_row[CONVERGED] = echo.diverged, echo.converged
+    timeouts_left = min(echo.frames_left / echo_state.timeout_frames, _MAX_TIMEOUTS_LEFT)
+    scalar_row[WAIT_LEFT] = timeouts_left / _MAX_TIMEOUTS_LEFT

@@ -12,28 +12,29 @@ from aec.settings import Settings
 from aec.stages.postfilter.bands import BANDS, EDGES_HZ, PLACES
 from aec.stages.postfilter.network import ECHO_GAINS, NOISE_GAINS, VOICE
 
-# Gains are raised to a power, which `strength` moves geometrically from the first to the second.
-_GENTLEST_EXPONENT, _HARSHEST_EXPONENT = 0.5, 3.0
-# A voice masks what is left under it, so the power falls by this share while one is heard.
+# Gains are raised to a power, which `strength` moves geometrically from the first to the second. By
+# trial.
+_MIN_EXPONENT, _MAX_EXPONENT = 0.5, 3.0
+# A voice masks residual echo, so the exponent falls by this fraction during one. By trial.
 VOICE_EASING = 0.3
-# A sigmoid never reaches 1; this lets a sure "no echo" leave the signal untouched.
+# A sigmoid never reaches 1. With this factor, a gain over 0.98 leaves the signal untouched.
 HEADROOM = 1.02
-# Above the network's range, the gain is the mean of this many of its highest bands.
-_CARRIED_BANDS = 6
+# Above 8 kHz, the gain is the mean of this many of the highest bands (from 5.8 kHz up).
+_TOP_BANDS = 6
 
 
 class Gains(NamedTuple):
     by_bin: Array  # the result
     by_band: Array  # in the network's order, then one for all above its range
     neighbours: np.ndarray  # (lower or upper, bin): gains are interpolated between band centres
-    upper_shares: Array  # (bin,)
-    carried: np.ndarray
+    upper_weights: Array  # (bin,)
+    top_bands: np.ndarray
     denoise: bool
     exponent: float
 
 
 def gain_exponent(strength: float) -> float:
-    return _GENTLEST_EXPONENT * (_HARSHEST_EXPONENT / _GENTLEST_EXPONENT) ** strength
+    return _MIN_EXPONENT * (_MAX_EXPONENT / _MIN_EXPONENT) ** strength
 
 
 def make_gains(settings: Settings) -> Gains:
@@ -46,7 +47,7 @@ def make_gains(settings: Settings) -> Gains:
         zeros(BANDS + 1),
         constant([places[lower], places[lower + 1]], np.uint32),
         constant(bands - lower),
-        constant(PLACES[-_CARRIED_BANDS:], np.uint32),
+        constant(PLACES[-_TOP_BANDS:], np.uint32),
         settings.denoise,
         gain_exponent(settings.strength),
     )
@@ -54,7 +55,7 @@ def make_gains(settings: Settings) -> Gains:
 
 @routine
 def spread_gains(gains: Gains, outputs: Array, may_echo: bool) -> None:
-    """`outputs` are the network's. Where no echo is possible, only `denoise` takes anything."""
+    """`outputs` are the network's. Where no echo is possible, only `denoise` attenuates."""
     bands, row = gains.by_band, NOISE_GAINS if gains.denoise else ECHO_GAINS
     exponent = gains.exponent * (1.0 - VOICE_EASING * outputs[VOICE])
     if not (may_echo or gains.denoise):
@@ -62,13 +63,13 @@ def spread_gains(gains: Gains, outputs: Array, may_echo: bool) -> None:
     for band in range(0, BANDS, LANES):
         gain = log2(minimum(load(outputs, row + band) * HEADROOM, 1.0) + 1e-9)
         store(bands, band, minimum(exp2(gain * exponent), 1.0))
-    carried = 0.0
-    for place in gains.carried:
-        carried += bands[int(place)]
-    bands[BANDS] = carried / _CARRIED_BANDS
-    interpolated = gains.upper_shares.size
+    top_sum = 0.0
+    for place in gains.top_bands:
+        top_sum += bands[int(place)]
+    bands[BANDS] = top_sum / _TOP_BANDS
+    interpolated = gains.upper_weights.size
     for k in range(interpolated - interpolated % LANES, gains.by_bin.size, LANES):
         store(gains.by_bin, k, bands[BANDS])
     for k in range(interpolated):
         lower, upper = bands[gains.neighbours[0, k]], bands[gains.neighbours[1, k]]
-        gains.by_bin[k] = lower + (upper - lower) * gains.upper_shares[k]
+        gains.by_bin[k] = lower + (upper - lower) * gains.upper_weights[k]

@@ -1,4 +1,8 @@
-"""Decides where the delay goes. In the kernel it only sets a task; `decide` then does the rest."""
+"""Decides the far end's delay, from the delay estimator, the filters and the echo state.
+
+Inside the kernel, `control_delay` only sets a task. `decide` carries it out in NumPy between
+frames.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +14,7 @@ from aec.kernels.odft import Transform
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import LEAD_MS, Settings
 from aec.stages.alignment.delay_estimator import SIGNIFICANT, SUGGESTIVE, DelayEstimator
-from aec.stages.alignment.delay_line import MIN_FRACTIONAL_DELAY, DelayLine, recall
+from aec.stages.alignment.delay_line import MIN_FRACTIONAL_DELAY, DelayLine, read_history
 from aec.stages.alignment.path_search import find_path
 from aec.stages.detectors.echo_state import BACK_UP, DIVERGED, USEFUL_ERROR_RATIO, EchoState
 from aec.stages.linear.dual_filter import DualFilter
@@ -21,24 +25,33 @@ from aec.stages.path_change import Kind, PathChange
 NOTHING, SEARCH, RECENTRE = 0, 1, 2
 
 # A search compares this much of the mic with as much of the path, this far either side of a guess.
+# Longer is more reliable, but recovers later and costs more. By trial.
 _EVIDENCE_MS = 130
 _SEARCH_SPAN_MS = 70
-# Searches are rationed. Only news renews the ration: a good fit, a new lag, or the caller's word.
-_SEARCHES = 24
+# Searches are costly, so they have a budget (1.7 s at one per 70 ms). It is reset by a backup, a
+# new lag, an absent echo or `expect_delay_jump()`.
+_SEARCH_BUDGET = 24
 _FRAMES_BETWEEN_TASKS = 7
-# Frames of far-end sound for which a jump is looked for, once there is a reason to suspect one.
+# A search is centred on the present delay, unless the estimator's guess is significant. One in so
+# many tries the guess anyway. By trial.
+_SEARCHES_PER_WEAK_GUESS = 3
+# After a suspected jump, searches go on for this many frames with echo (600 ms). By trial.
 _SUSPECT_FRAMES = 60
-# A found path must leave at most this share of the mic: a multiple of what it used to leave,
-# within bounds.
-_MATCH_SLACK = 4.0
+# A match is accepted if its error ratio is within 6 dB of the backup's own. That limit is kept
+# between -7 and -3 dB. By trial.
+_MATCH_TOLERANCE = 4.0
 _MATCH_RANGE = (0.2, 0.5)
-# A volume change may come with a jump; a smaller change of gain than the second is taken for noise.
+# The volume may change with a jump, by up to 30 dB. Under 2.5 dB is taken for estimation error.
 _MAX_GAIN, _MIN_GAIN_CHANGE = 30.0, 1.33
-# The strongest tap may move within this part of the filter before the delay is set anew.
+# The strongest tap may move within this part of the filter, around LEAD_MS, before the delay is
+# set anew. A very short lag cannot be placed that late, and only needs a third of it in the filter.
 _EARLIEST_PEAK_MS, _LATEST_PEAK_MS = 4, 32
-# The path begins where it has gathered this share of its energy.
-_ONSET_SHARE = 0.003
-_LEAST_DELAY = MIN_FRACTIONAL_DELAY + 1  # at which drift can be followed
+_SHORT_LAG_DIVISOR = 3
+# A loudspeaker whose peak is this many times (9.5 dB) under the highest does not set the lag.
+_WEAK_PEAK_DIVISOR = 3
+# The path's onset is where its cumulative energy reaches this fraction (-25 dB). By trial.
+_ONSET_ENERGY_FRACTION = 0.003
+_MIN_DRIFT_DELAY = MIN_FRACTIONAL_DELAY + 1  # samples: the shortest at which drift can be tracked
 
 
 class DelayController(NamedTuple):
@@ -66,7 +79,7 @@ def make_delay_controller(settings: Settings) -> DelayController:
             suspect_frames=0,
             wait_frames=0,
             seen_lag=-1,
-            checked_lag=-1,  # the last lag that was weighed against a converged filter
+            checked_lag=-1,  # the last lag that was compared with a converged filter
         ),
     )
 
@@ -74,7 +87,7 @@ def make_delay_controller(settings: Settings) -> DelayController:
 @routine
 def suspect_jump(controller: DelayController) -> None:
     state = controller.scalars[0]
-    state.suspect_frames, state.searches_left = _SUSPECT_FRAMES, _SEARCHES
+    state.suspect_frames, state.searches_left = _SUSPECT_FRAMES, _SEARCH_BUDGET
 
 
 @routine
@@ -87,35 +100,35 @@ def control_delay(
 ) -> None:
     """Set `task` after a frame."""
     state, found, echo = controller.scalars[0], estimator.scalars[0], echo_state.scalars[0]
-    _remember(controller, engine)
+    _store_frame(controller, engine)
     moved = abs(found.lag - state.seen_lag) > controller.earliest_peak
-    if moved or echo.absent or echo.event == BACK_UP:
-        state.seen_lag, state.searches_left = found.lag, _SEARCHES
-    if echo.event == DIVERGED and engine.scalars[0].settled:
+    if moved or echo.absent_frames or echo.event == BACK_UP:
+        state.seen_lag, state.searches_left = found.lag, _SEARCH_BUDGET
+    if echo.event == DIVERGED and engine.scalars[0].has_converged:
         state.suspect_frames = _SUSPECT_FRAMES
-    suspected = state.suspect_frames > 0 and echo.due
+    suspected = state.suspect_frames > 0 and echo.echo_expected
     state.suspect_frames -= suspected
     state.task, state.wait_frames = NOTHING, max(state.wait_frames - 1, 0)
-    if state.wait_frames or echo.absent:
+    if state.wait_frames or echo.absent_frames:
         return
 
-    # Sound that the filter leaves, and that is plainly an echo, but not the one that it follows.
+    # An echo is unexplained if it is coherent with the far end and the filter does not remove it.
     elsewhere = (
         abs(found.guess_frames * controller.mic.shape[1] - found.lag) > controller.latest_peak
     )
-    heard = found.guess_significance > SIGNIFICANT and (elsewhere or not echo.converged)
-    unexplained = heard and state.error_ratio > USEFUL_ERROR_RATIO
+    coherent = found.guess_significance > SIGNIFICANT and (elsewhere or not echo.converged)
+    unexplained = coherent and state.error_ratio > USEFUL_ERROR_RATIO
     unchecked = not echo.converged or found.lag != state.checked_lag
     if found.lag >= 0 and unchecked and _is_misplaced(controller, found.lag, delay, echo.converged):
         state.task, state.checked_lag = RECENTRE, found.lag if echo.converged else -1
-    elif (suspected or unexplained) and state.searches_left and engine.backup.scalars[0].kept:
+    elif (suspected or unexplained) and state.searches_left and engine.backup.scalars[0].exists:
         state.task, state.searches_left = SEARCH, state.searches_left - 1
     if state.task != NOTHING:
         state.wait_frames = _FRAMES_BETWEEN_TASKS
 
 
 @routine
-def _remember(controller: DelayController, engine: DualFilter) -> None:
+def _store_frame(controller: DelayController, engine: DualFilter) -> None:
     state, powers = controller.scalars[0], controller.powers
     copy(engine.mic, controller.mic[state.oldest])
     powers[0, state.oldest] = dot(engine.mic, engine.mic)
@@ -131,9 +144,13 @@ def _remember(controller: DelayController, engine: DualFilter) -> None:
 @routine
 def _is_misplaced(controller: DelayController, lag: int, delay: float, converged: bool) -> bool:
     if delay < MIN_FRACTIONAL_DELAY:
-        # Room for drift is made as soon as it is known that no echo comes that early.
-        return lag > _LEAST_DELAY + (MIN_FRACTIONAL_DELAY if converged else controller.lead)
-    return not min(controller.earliest_peak, lag / 3) <= lag - delay <= controller.latest_peak
+        # Tracking drift needs a fractional delay. Set one as soon as the lag is known to allow it.
+        return lag > _MIN_DRIFT_DELAY + (MIN_FRACTIONAL_DELAY if converged else controller.lead)
+    return (
+        not min(controller.earliest_peak, lag / _SHORT_LAG_DIVISOR)
+        <= lag - delay
+        <= controller.latest_peak
+    )
 
 
 def decide(
@@ -145,29 +162,32 @@ def decide(
     transform: Transform,
     settings: Settings,
 ) -> list[PathChange]:
-    """What the kernel's task comes to."""
+    """Carry out the kernel's task, and return the changes that follow from it."""
     state, found, echo = controller.scalars[0], estimator.scalars[0], echo_state.scalars[0]
     delay, lag = line.scalars[0].delay, int(found.lag)
 
     def search(guess: float) -> list[PathChange]:
         changes = _search(controller, engine, line, transform, settings, round(guess))
-        # A converged filter is ahead of its own backup.
+        # A converged filter is better than its backup, so do not restore that at the same delay.
         same = [(change.delay, change.gain) for change in changes] == [(delay, 1)]
         return [] if same and echo.converged else changes
 
     if state.task == SEARCH:
-        guessed = found.guess_significance > SUGGESTIVE or state.searches_left % 3 == 0
+        guessed = (
+            found.guess_significance > SUGGESTIVE
+            or state.searches_left % _SEARCHES_PER_WEAK_GUESS == 0
+        )
         return search(found.guess_frames * settings.frame - controller.lead if guessed else delay)
-    if echo.converged:  # then the filter knows where the echo is better than the estimator
+    if echo.converged:  # then the taps locate the echo better than the estimator does
         taps = taps_of(transform, engine.main.weights)
         lag = round(delay) + _strongest_tap(taps)
         if not _is_misplaced(controller, lag, delay, True):
             return []
         target = _delay_for(lag, controller.lead)
-        if not target and round(delay) + _onset(taps) > _LEAST_DELAY + MIN_FRACTIONAL_DELAY:
-            target = _LEAST_DELAY
+        if not target and round(delay) + _onset(taps) > _MIN_DRIFT_DELAY + MIN_FRACTIONAL_DELAY:
+            target = _MIN_DRIFT_DELAY
         return _shift(delay, min(target, line.max_delay), lag)
-    if engine.backup.scalars[0].kept and (restored := search(lag - controller.lead)):
+    if engine.backup.scalars[0].exists and (restored := search(lag - controller.lead)):
         return restored
     target = min(_delay_for(lag, controller.lead), line.max_delay)
     useful = engine.scalars[0].error_ratio < USEFUL_ERROR_RATIO and not echo.diverged
@@ -177,10 +197,10 @@ def decide(
 
 
 def restore_at(
-    delay: float, lag: int, gain: float = 1.0, *, proven: bool = True
+    delay: float, lag: int, gain: float = 1.0, *, validated: bool = True
 ) -> list[PathChange]:
-    """A delay cannot be negative: the taps take up that part."""
-    changes = [PathChange(Kind.RESTORE, max(delay, 0), lag, gain=gain, proven=proven)]
+    """The changes that restore the backup. A negative `delay` becomes a shift of the taps."""
+    changes = [PathChange(Kind.RESTORE, max(delay, 0), lag, gain=gain, validated=validated)]
     return changes + (_shift(delay, 0, lag) if delay < 0 else [])
 
 
@@ -204,12 +224,12 @@ def _search(
     mic = np.roll(controller.mic, -state.oldest, axis=0).ravel()
     taps = taps_of(transform, engine.backup.weights[:, : len(controller.mic)])
     shortest = max(min(guess - span, line.max_delay - 2 * span), -controller.latest_peak)
-    far = recall(line, shortest, taps.shape[1] + mic.size + 2 * span + 1)
+    far = read_history(line, shortest, taps.shape[1] + mic.size + 2 * span + 1)
     match = find_path(taps, emphasised(far, engine.pole), mic)
 
-    usual = np.clip(_MATCH_SLACK * engine.backup.scalars[0].error_ratio, *_MATCH_RANGE)
+    limit = np.clip(_MATCH_TOLERANCE * engine.backup.scalars[0].error_ratio, *_MATCH_RANGE)
     size = max(abs(match.gain), 1 / (abs(match.gain) + 1e-30))
-    if match.error_ratio > min(usual, USEFUL_ERROR_RATIO * state.error_ratio) or size > _MAX_GAIN:
+    if match.error_ratio > min(limit, USEFUL_ERROR_RATIO * state.error_ratio) or size > _MAX_GAIN:
         return []
     whole, present = shortest + taps.shape[1] + 2 * span - match.start, line.scalars[0].delay
     gain = match.gain if size > _MIN_GAIN_CHANGE else np.sign(match.gain)
@@ -224,16 +244,16 @@ def _shift(delay: float, target: int, lag: int) -> list[PathChange]:
 
 
 def _delay_for(lag: int, lead: int) -> int:
-    return lag - lead if lag - lead >= _LEAST_DELAY else 0
+    return lag - lead if lag - lead >= _MIN_DRIFT_DELAY else 0
 
 
 def _strongest_tap(taps: Array) -> int:
     """With several loudspeakers, the first of their peaks."""
-    sizes = np.abs(taps)
-    heights = sizes.max(axis=1)
-    return int(sizes.argmax(axis=1)[heights >= heights.max() / 3].min())
+    magnitudes = np.abs(taps)
+    heights = magnitudes.max(axis=1)
+    return int(magnitudes.argmax(axis=1)[heights >= heights.max() / _WEAK_PEAK_DIVISOR].min())
 
 
 def _onset(taps: Array) -> int:
-    gathered = np.cumsum(np.square(taps).sum(axis=0))
-    return int(np.searchsorted(gathered, _ONSET_SHARE * gathered[-1]))
+    cumulative = np.cumsum(np.square(taps).sum(axis=0))
+    return int(np.searchsorted(cumulative, _ONSET_ENERGY_FRACTION * cumulative[-1]))

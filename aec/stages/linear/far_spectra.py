@@ -1,0 +1,87 @@
+"""The recent far end as the block filters use it: a ring of pre-emphasised overlap-save spectra."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aec.kernels.jit import routine
+from aec.kernels.maths import TINY_POWER, copy, dot
+from aec.kernels.odft import Transform, forward, forward_each
+from aec.kernels.simd import LANES, load, load_complex, power, store
+from aec.kernels.state import Array, Scalars, scalars, table, zeros
+from aec.settings import Settings
+from aec.stages.linear.preemphasis import emphasis_pole, emphasise, emphasised
+
+_POWER_SMOOTHING = 0.1  # per frame, 100 ms: as for the filters' error powers
+
+
+class FarSpectra(NamedTuple):
+    spectra: Array  # (channel, slot, part, bin): older frames follow slot `newest`
+    frame_powers: Array  # (slot,)
+    windows: Array  # (channel, sample): the last two frames
+    previous: Array  # (channel,): the last sample, before pre-emphasis
+    mean_power: Array  # (bin,): of the first channel
+    pole: float
+    scalars: Scalars
+
+
+def make_far_spectra(settings: Settings, past_frames: int) -> FarSpectra:
+    """The ring is longer than the filter by `past_frames`."""
+    channels, frame = settings.far_channels, settings.frame
+    slots = settings.partitions + past_frames
+    return FarSpectra(
+        zeros(channels, slots, 2, frame),
+        zeros(slots),
+        zeros(channels, 2 * frame),
+        zeros(channels),
+        zeros(frame),
+        emphasis_pole(settings.sample_rate),
+        scalars(newest=0),
+    )
+
+
+@routine
+def add_frame(far: FarSpectra, transform: Transform, samples: Array) -> None:
+    """`samples` has the shape (channel, sample)."""
+    frame = samples.shape[1]
+    newest = (far.scalars[0].newest - 1) % len(far.frame_powers)
+    far.scalars[0].newest = newest
+    far.frame_powers[newest] = 0.0
+    for channel in range(len(samples)):
+        window = far.windows[channel]
+        copy(window[frame:], window)
+        far.previous[channel] = emphasise(
+            samples[channel], far.pole, far.previous[channel], window[frame:]
+        )
+        forward(transform, window, 0, far.spectra[channel, newest])
+        far.frame_powers[newest] += 0.5 * dot(window, window)
+    for k in range(0, frame, LANES):
+        mean = load(far.mean_power, k)
+        latest = power(load_complex(far.spectra, (0, newest, k))) + TINY_POWER
+        store(far.mean_power, k, mean + (latest - mean) * _POWER_SMOOTHING)
+
+
+@routine
+def weighted_power(far: FarSpectra, weights: Array) -> float:
+    """The sum of the latest frames' powers times `weights`, newest first."""
+    newest, slots, summed = far.scalars[0].newest, len(far.frame_powers), 0.0
+    for age in range(len(weights)):
+        slot = newest + age
+        summed += weights[age] * far.frame_powers[slot - slots * (slot >= slots)]
+    return summed
+
+
+def samples_needed(far: FarSpectra) -> int:
+    return (len(far.frame_powers) + 1) * far.mean_power.size + 1
+
+
+def refill(far: FarSpectra, transform: Transform, samples: Array) -> None:
+    """Rebuild the ring, from slot 0, out of the latest `samples_needed` at a new delay."""
+    frame = far.mean_power.size
+    frames = emphasised(samples, far.pole).reshape(len(samples), -1, frame)
+    windows = table(np.concatenate([frames[:, -2::-1], frames[:, :0:-1]], axis=2))
+    forward_each(transform, windows.reshape(-1, 2 * frame), far.spectra.reshape(-1, 2, frame))
+    far.scalars[0].newest = 0
+    far.windows[...] = windows[:, 0]
+    far.frame_powers[...] = 0.5 * np.einsum("cps,cps->p", windows, windows)
+    far.previous[...] = samples[:, -1]

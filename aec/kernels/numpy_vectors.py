@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from aec.kernels.processor import signed_codes
+
 LANES = 16
 
 Index = int | tuple[int, ...]
@@ -50,15 +52,17 @@ def lanewise(function: Callable[..., Any]) -> Callable[..., Lanes]:
     return operation
 
 
-def _reach(array: np.ndarray, index: Index, part: int | None = None) -> np.ndarray:
-    """The 64 bytes from `array[index]` on, as float32. They must lie within one row."""
+def _reach(
+    array: np.ndarray, index: Index, part: int | None = None, size_bytes: int = 4 * LANES
+) -> np.ndarray:
+    """The bytes from `array[index]` on, as float32. They must lie within one row."""
     *rows, first = index if isinstance(index, tuple) else (index,)
     if part is not None:
         rows.append(part)
     suitable = array.dtype == np.float32 or array.dtype.kind in "iu"
     if len(rows) + 1 != array.ndim or not array.flags.c_contiguous or not suitable:
         raise TypeError(f"cannot reach a vector in {array.dtype} {array.shape} with {index}")
-    end = first + 4 * LANES // array.itemsize
+    end = first + size_bytes // array.itemsize
     if first < 0 or end > array.shape[-1] or (rows and min(rows) < 0):
         raise IndexError(f"a vector at {index} is out of bounds for the shape {array.shape}")
     return array[(*rows, slice(first, end))].view(np.float32)
@@ -92,10 +96,6 @@ def to_complex(real: Any, imag: Any) -> np.ndarray:
     return values
 
 
-def _on_bits(function: Callable[[Any], Any]) -> Callable[..., Lanes]:
-    return lanewise(lambda a: function(a.view(np.int32)).view(np.float32))
-
-
 def total(vector: Lanes) -> np.float32:
     return vector.values.sum()
 
@@ -114,9 +114,39 @@ conj = lanewise(np.conj)
 times_j = lanewise(lambda z: to_complex(-z.imag, z.real))
 power = lanewise(lambda z: z.real * z.real + z.imag * z.imag)
 inner = lanewise(lambda a, b: a.real * b.real + a.imag * b.imag)
-upper_half = _on_bits(lambda bits: bits & -(1 << 16))
-lower_half = _on_bits(lambda bits: bits << 16)
 bits_of = lanewise(lambda a: a.view(np.int32).astype(np.float32))
 from_bits = lanewise(lambda a: a.astype(np.int32).view(np.float32))
-exponent_part = _on_bits(lambda bits: bits & 0x7F800000)
+exponent_part = lanewise(lambda a: (a.view(np.int32) & 0x7F800000).view(np.float32))
 truncate = lanewise(np.trunc)
+
+
+# A block is an array of int8 with the axes (word, lane, byte).
+def load_block(array: np.ndarray, index: Index) -> np.ndarray:
+    return _reach(array, index, size_bytes=16 * LANES).view(np.int8).reshape(4, LANES, 4).copy()
+
+
+def splat_block(array: np.ndarray, index: Index) -> np.ndarray:
+    return _reach(array, index, size_bytes=16).view(np.int8).reshape(4, 1, 4).copy()
+
+
+_CODE_TYPE, _CODE_FLIP = (np.int8, 0x80) if signed_codes() else (np.uint8, 0)
+
+
+def dot_bytes(sums: Lanes, codes: np.ndarray, weights: np.ndarray) -> Lanes:
+    by_byte = np.multiply(codes.view(_CODE_TYPE), weights, dtype=np.int32).sum(0, np.int32)
+    partial = by_byte[:, ::2] + by_byte[:, 1::2]
+    if np.abs(partial).max() >= 1 << 15:
+        raise OverflowError("a partial sum of dot_bytes does not fit in 16 bits")
+    return Lanes((sums.values.view(np.int32) + partial[:, 0] + partial[:, 1]).view(np.float32))
+
+
+def _codes(vector: Lanes) -> np.ndarray:
+    return vector.values.view(np.uint32).astype(np.uint8) ^ _CODE_FLIP
+
+
+def pack_codes(*parts: Lanes) -> Lanes:
+    return Lanes(np.stack([_codes(part) for part in parts], axis=1).view(np.float32).ravel())
+
+
+def store_codes(array: np.ndarray, index: Index, value: Lanes, order: tuple[int, ...]) -> None:
+    _reach(array, index, size_bytes=LANES).view(np.uint8)[:] = _codes(value).take(order)

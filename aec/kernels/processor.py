@@ -1,5 +1,6 @@
 """The kinds of processor that machine code is made for, and which of them this one is."""
 
+from contextlib import suppress
 from functools import cache
 
 from llvmlite import binding as llvm
@@ -8,17 +9,31 @@ from llvmlite import binding as llvm
 _X86_LEVELS = {
     "x86-64-v2": "cx16 popcnt sahf sse3 sse4.1 sse4.2 ssse3",
     "x86-64-v3": "avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave",
-    "x86-64-v4": "avx512bw avx512cd avx512dq avx512f avx512vl",
+    "x86-64-v4": "avx512bw avx512cd avx512dq avx512f avx512vl avx512vnni",
 }
+# What a target needs beyond the processor that LLVM knows by that name. The first processors with
+# AVX-512 lack its dot product of bytes (VNNI), and run the code for v3.
+_EXTENDED = {"x86-64-v4": ("x86-64-v4", "+avx512vnni"), "dotprod": ("generic", "+dotprod")}
 
 
 def architecture() -> str:
     return llvm.get_process_triple().partition("-")[0]
 
 
+def _is_arm64() -> bool:
+    return architecture() in ("aarch64", "arm64")
+
+
+def signed_codes() -> bool:
+    """Whether bytes are multiplied as signed by signed. x86 has only unsigned by signed."""
+    return architecture() != "x86_64"
+
+
 def prebuilt_targets() -> list[str]:
     """What a wheel that is built here holds code for. Every 64-bit ARM processor has NEON."""
-    return list(_X86_LEVELS) if architecture() == "x86_64" else ["generic"]
+    if architecture() == "x86_64":
+        return list(_X86_LEVELS)
+    return ["generic", "dotprod"] if _is_arm64() else ["generic"]
 
 
 @cache
@@ -31,6 +46,9 @@ def best_target() -> str:
             if not all(present.get(feature) for feature in added.split()):
                 break
             best = level
+    elif _is_arm64():
+        with suppress(RuntimeError):  # LLVM cannot read the features on every system
+            best = "dotprod" if llvm.get_host_cpu_features().get("dotprod") else best
     return best
 
 
@@ -40,6 +58,7 @@ def target_machine(target: str) -> llvm.TargetMachine:
     llvm.initialize_native_asmprinter()
     family = llvm.Target.from_triple(llvm.get_process_triple())
     relocation = {"x86": "static", "ppc": "pic"}.get(family.name[:3], "default")
+    cpu, features = _EXTENDED.get(target, (target, ""))
     return family.create_target_machine(
-        cpu=target, opt=3, reloc=relocation, codemodel="jitdefault", jit=True
+        cpu=cpu, features=features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True
     )

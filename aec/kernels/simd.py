@@ -22,7 +22,7 @@ LANES = 16
 Vector = Any  # how the vector types are annotated
 
 # What an operation returns.
-REAL, COMPLEX, FLOAT32, FLAT_ARRAY, NOTHING = range(5)
+REAL, COMPLEX, BLOCK, FLOAT32, FLAT_ARRAY, NOTHING = range(6)
 operations: list[tuple[Callable[..., Any], int, Callable[..., Any]]] = []
 
 
@@ -64,10 +64,6 @@ times_j = _operation(COMPLEX, plain.times_j, lambda e, z: (e.builder.fneg(z[1]),
 power = _operation(REAL, plain.power, lambda e, z: e.dot(z, z))
 inner = _operation(REAL, plain.inner, lambda e, a, b: e.dot(a, b))  # Re(a conj(b))
 
-# The two bfloat16 values that share each 32-bit lane.
-upper_half = _operation(REAL, plain.upper_half, lambda e, a: e.on_bits("and_", a, -(1 << 16)))
-lower_half = _operation(REAL, plain.lower_half, lambda e, a: e.on_bits("shl", a, 16))
-
 # A float's bits read as an integer, and the reverse: the heart of a fast logarithm and exponential.
 bits_of = _operation(REAL, plain.bits_of, lambda e, a: e.builder.sitofp(e.as_words(a), e.floats))
 from_bits = _operation(
@@ -76,4 +72,23 @@ from_bits = _operation(
 exponent_part = _operation(REAL, plain.exponent_part, lambda e, a: e.on_bits("and_", a, 0x7F800000))
 truncate = _operation(
     REAL, plain.truncate, lambda e, a: e.builder.sitofp(e.builder.fptosi(a, e.words), e.floats)
+)
+
+# Integer dot products. A block is 16 bytes in each lane: four vectors, each with a 32-bit word of
+# every lane. `splat_block` gives all lanes the same 16 bytes.
+load_block = _operation(BLOCK, plain.load_block, lambda e, a, index: e.load_block(a, index))
+splat_block = _operation(BLOCK, plain.splat_block, lambda e, a, index: e.splat_block(a, index))
+# `dot_bytes(sums, codes, weights)` adds each lane's 16 products to the int32 `sums`. The products
+# of the words' first two bytes are summed in 16 bits, and so are the others: neither may overflow.
+dot_bytes = _operation(REAL, plain.dot_bytes, lambda e, sums, x, w: e.dot_bytes(sums, x, w))
+# With inputs in this order, each of those partial sums takes eight consecutive inputs.
+BLOCK_ORDER = (0, 1, 8, 9, 2, 3, 10, 11, 4, 5, 12, 13, 6, 7, 14, 15)
+# These take 2²³ + code in each lane, and give its byte: the code, less 128 where
+# `processor.signed_codes()`. The first joins four vectors into one of words. The second stores 16
+# bytes in BLOCK_ORDER.
+pack_codes = _operation(REAL, plain.pack_codes, lambda e, *parts: e.pack_codes(parts))
+store_codes = _operation(
+    NOTHING,
+    lambda array, index, value: plain.store_codes(array, index, value, BLOCK_ORDER),
+    lambda e, array, index, value: e.store_codes(array, index, value, BLOCK_ORDER),
 )

@@ -81,13 +81,23 @@ from aec.stages.postfilter.comfort_noise import ComfortNoise, make_comfort_noise
 from aec.stages.postfilter.deep_filter import DeepFilter, deep_filter, make_deep_filter
 from aec.stages.postfilter.features import Features, extract_features, make_features
 from aec.stages.postfilter.gains import Gains, make_gains, spread_gains
-from aec.stages.postfilter.network import VOICE, Network, Weights, make_network, run_network
+from aec.stages.postfilter.network import (
+    VOICE,
+    Network,
+    Weights,
+    make_network,
+    run_decoder,
+    run_encoder,
+)
 from aec.stages.stft import InverseStft, Stft, analyse, make_inverse_stft, make_stft, synthesise
 
 # Samples that one call of the kernel takes at most: enough to make the call's own cost negligible.
 _PORT_SAMPLES = 4096
 # Far-end channel c is mixed down with the weight 1 / (1 + c times this). Any unequal weights do.
 _MIX_TAPER = 0.4
+# While nothing plays, the gains are 1. The network's decoder then runs in one of this many frames,
+# which keeps its recurrent state close to what it would be when the far end starts again.
+_IDLE_DECODER_STRIDE = 4
 
 
 class Port(NamedTuple):
@@ -303,9 +313,12 @@ def _postfilter(chain: Chain) -> None:
         chain.mic_stft.spectrum,
         chain.far_stft.spectrum,
     )
-    run_network(chain.network, chain.features.values)
+    run_encoder(chain.network, chain.features.values)
     if chain.suppressing:
         may_echo = chain.far_activity.scalars[0].may_echo > 0
+        gains_in_use = may_echo or chain.network.denoise
+        if gains_in_use or chain.scalars[0].frames % _IDLE_DECODER_STRIDE == 0:
+            run_decoder(chain.network)
         spread_gains(chain.gains, outputs, may_echo and not is_surely_absent(chain.echo_state))
         gains, mic, out = chain.gains.by_bin, chain.mic_stft.spectrum, chain.out_stft.spectrum
         suppress(chain.comfort, gains, outputs[VOICE], error, out)

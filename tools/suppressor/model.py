@@ -30,7 +30,7 @@ class Sizes(NamedTuple):
     decoded: int = 64
 
 
-SMALLEST = Sizes(4, 2, 4, 16, 4, 4)
+SMALLEST = Sizes(16, 16, 4, 16, 16, 16)
 
 
 class Outputs(NamedTuple):
@@ -113,14 +113,14 @@ class Model(nn.Module):
             arrays[f"{name}_bias"] = named[f"{name}.bias"][:, None].expand(-1, GROUPS)
         lstm = torch.cat([named["lstm.weight_ih_l0"], named["lstm.weight_hh_l0"]], 1)
         return {name: array.numpy().copy() for name, array in arrays.items()} | {
-            "lstm": _bfloat16_bits(lstm),
-            "expand": _bfloat16_bits(named["expand.weight"]),
+            "lstm": lstm.numpy(),
+            "expand": named["expand.weight"].numpy().copy(),
             "feature_set": np.array(FEATURE_SET),
         }
 
     def restore(self, stored: Mapping[str, np.ndarray]) -> None:
         """The reverse of `export`."""
-        arrays = {name: _tensor(array) for name, array in stored.items()}
+        arrays = {name: torch.from_numpy(array).float() for name, array in stored.items()}
         named = {
             "group_bias": arrays["encode_bias"].T,
             "lstm.bias_ih_l0": arrays["lstm_bias"],
@@ -144,13 +144,3 @@ def _joined(layer: nn.Linear, first: Tensor, second: Tensor) -> Tensor:
     left, right = layer.weight.split([first.shape[-1], second.shape[-1]], 1)
     summed = torch.addmm(layer.bias, first.flatten(0, -2), left.T)
     return summed.addmm_(second.flatten(0, -2), right.T).unflatten(0, first.shape[:-1])
-
-
-def _tensor(array: np.ndarray) -> Tensor:
-    if array.dtype == np.uint16:
-        return torch.from_numpy(array.view(np.int16)).view(torch.bfloat16).float()
-    return torch.from_numpy(array)
-
-
-def _bfloat16_bits(weights: Tensor) -> np.ndarray:
-    return weights.bfloat16().view(torch.int16).numpy().view(np.uint16)

@@ -15,6 +15,7 @@ from numba.core import cgutils, codegen, registry
 
 from aec.kernels import jit
 from aec.kernels.compiler import vectors  # noqa: F401 (registers the operations)
+from aec.kernels.compiler.dot_products import dot_bytes_source
 from aec.kernels.compiler.routines import OPTIONS, register_routines
 from aec.kernels.compiler.views import WORD, read_parts, type_of
 from aec.kernels.layout import ENTRY, RAISED, Branch
@@ -92,14 +93,15 @@ def _link(entry: ir.Module, root: _Translation) -> llvm.ModuleRef:
         for used in library._linking_libraries:
             if isinstance(used, _Translation) and used not in reached:
                 reached.append(used)
-    for value in (*module.functions, *module.global_variables):
-        if not value.is_declaration and value.name != ENTRY:
-            value.linkage = "internal"
-    module.verify()
     return module
 
 
 def _emit(module: llvm.ModuleRef, target: str) -> bytes:
+    module.link_in(llvm.parse_assembly(dot_bytes_source(target)))
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name != ENTRY:
+            value.linkage = "internal"
+    module.verify()
     machine = target_machine(target)
     tuning = llvm.create_pipeline_tuning_options(speed_level=3)
     tuning.loop_vectorization, tuning.slp_vectorization = True, False

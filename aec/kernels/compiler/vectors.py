@@ -12,12 +12,13 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import lower_builtin, models, register_model
 from numba.np.arrayobj import populate_array
 
-from aec.kernels import simd
+from aec.kernels import processor, simd
+from aec.kernels.compiler import dot_products
 from aec.kernels.simd import LANES
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
-_PAIR = ir.ArrayType(_FLOATS, 2)
+_BYTES = ir.VectorType(ir.IntType(8), LANES)
 _FLAGS = ("contract", "nsz")
 
 
@@ -26,9 +27,12 @@ class _VectorType(types.Type):
 
 
 _real, _complex = _VectorType("aec.vector"), _VectorType("aec.complex_vector")
+_block = _VectorType("aec.block")
+_VECTORS_IN = {_complex: 2, _block: 4}
 _RESULTS = {
     simd.REAL: _real,
     simd.COMPLEX: _complex,
+    simd.BLOCK: _block,
     simd.FLOAT32: types.float32,
     simd.NOTHING: types.none,
 }
@@ -37,7 +41,8 @@ _RESULTS = {
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS if kind == _real else _PAIR)
+        stored = _FLOATS if kind == _real else ir.ArrayType(_FLOATS, _VECTORS_IN[kind])
+        super().__init__(manager, kind, stored)
 
 
 @dataclass
@@ -49,7 +54,7 @@ class Typed:
 
 
 class Emitter:
-    """Writes the LLVM instructions behind one operation. A complex value is a tuple here."""
+    """Writes the LLVM instructions behind one operation. Complex values and blocks are tuples."""
 
     ir, floats, words = ir, _FLOATS, _WORDS
 
@@ -58,11 +63,13 @@ class Emitter:
 
     def lift(self, kind: Any, value: Any) -> Any:
         """A number becomes a vector of it."""
-        if kind == _complex:
-            return tuple(self.builder.extract_value(value, part) for part in range(2))
+        if kind in _VECTORS_IN:
+            return tuple(self.builder.extract_value(value, i) for i in range(_VECTORS_IN[kind]))
         if kind == _real:
             return value
-        scalar = self.context.cast(self.builder, value, kind, types.float32)
+        return self.splat(self.context.cast(self.builder, value, kind, types.float32))
+
+    def splat(self, scalar: Any) -> Any:
         first = self.builder.insert_element(_FLOATS(None), scalar, ir.IntType(32)(0))
         return self.builder.shuffle_vector(first, first, _WORDS(None))
 
@@ -96,6 +103,42 @@ class Emitter:
         for part, lanes in enumerate(value) if isinstance(value, tuple) else [(None, value)]:
             address = self.builder.bitcast(self.pointer(array, index, part), _FLOATS.as_pointer())
             self.builder.store(lanes, address, align=array.kind.dtype.bitwidth // 8)
+
+    def _load_four(self, array: Typed, index: Typed, kind: Any) -> list[Any]:
+        first = self.builder.bitcast(self.pointer(array, index), kind.as_pointer())
+        addresses = (self.builder.gep(first, [ir.IntType(32)(i)]) for i in range(4))
+        return [self.builder.load(address, align=1) for address in addresses]
+
+    def load_block(self, array: Typed, index: Typed) -> Any:
+        return tuple(self._load_four(array, index, _FLOATS))
+
+    def splat_block(self, array: Typed, index: Typed) -> Any:
+        return tuple(map(self.splat, self._load_four(array, index, ir.FloatType())))
+
+    def dot_bytes(self, sums: Any, codes: Any, weights: Any) -> Any:
+        """Calls a function that each target defines in its own way."""
+        operands = [sums, *(part for pair in zip(codes, weights, strict=True) for part in pair)]
+        shape = ir.FunctionType(_WORDS, [_WORDS] * len(operands))
+        function = cgutils.get_or_insert_function(self.builder.module, shape, dot_products.FUNCTION)
+        return self.as_floats(self.builder.call(function, list(map(self.as_words, operands))))
+
+    def _as_stored(self, words: Any) -> Any:
+        return self.builder.xor(words, _WORDS(0x80808080)) if processor.signed_codes() else words
+
+    def pack_codes(self, parts: Any) -> Any:
+        packed = _WORDS(0)
+        for place, part in enumerate(parts):
+            # Above its lowest byte, a code is zero up to the exponent, which the shifts push out.
+            code = self.builder.shl(self.as_words(part), _WORDS(8 * place))
+            packed = self.builder.or_(
+                packed, code if place else self.builder.and_(code, _WORDS(255))
+            )
+        return self.as_floats(self._as_stored(packed))
+
+    def store_codes(self, array: Typed, index: Typed, value: Any, order: Any) -> None:
+        codes = self.builder.trunc(self._as_stored(self.as_words(value)), _BYTES)
+        address = self.builder.bitcast(self.pointer(array, index), _BYTES.as_pointer())
+        self.builder.store(self.shuffle(codes, list(order)), address, align=1)
 
     def flat(self, array: Typed) -> Any:
         if array.kind.layout != "C":

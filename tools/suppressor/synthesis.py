@@ -26,7 +26,7 @@ _TURNS = 1j * (-1.0) ** torch.arange(len(_TAP_PLACES))
 def _spreading() -> Tensor:
     """(place, bin): `spread_gains` is linear in the gains of the bands."""
     bands = torch.eye(len(_LAYOUT.by_band) - 1)
-    bands = torch.cat([bands, bands[:, _LAYOUT.carried.astype(int)].mean(1, keepdim=True)], 1)
+    bands = torch.cat([bands, bands[:, _LAYOUT.top_bands.astype(int)].mean(1, keepdim=True)], 1)
     lower, upper = (bands[:, places] for places in _LAYOUT.neighbours.astype(int))
     return torch.lerp(lower, upper, torch.tensor(_LAYOUT.upper_weights))
 

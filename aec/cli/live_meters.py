@@ -2,44 +2,40 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Protocol
 
-from rich.console import Console, Group, RenderableType
+from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Column, Table
 from rich.text import Text
 
-from aec.canceller import EchoCanceller
-from aec.io.latency import Signals
-from aec.report.log import ROWS_PER_S, Row, RowMeter
+from aec.cli.terminal import error_console
+from aec.report.log import ROWS_PER_S, Row
 from aec.stats import Stats
 
-_RANGE_DB = 80
-_BAR_WIDTH = 40
+_RANGE_DB = 80  # from the noise of a quiet room to full scale
+_BAR_WIDTH = 40  # characters
 
 
 class Run(Protocol):
-    canceller: EchoCanceller
     cancelling: bool
 
     @property
-    def duplex(self) -> Any:
-        """Whatever pairs the mic with the far end. It counts `dropouts`."""
+    def dropouts(self) -> int: ...
 
 
 @contextmanager
 def showing_meters(
     run: Run, *, q_does: str = "stop and save"
-) -> Iterator[Callable[[Signals, Stats], None]]:
+) -> Iterator[Callable[[Row, Stats], None]]:
     """Yield a function that takes the latest 100 ms. Drawing happens in a thread of its own."""
-    console = Console(stderr=True, markup=False, highlight=False)
-    meter = RowMeter(run.canceller.sample_rate)
+    console = error_console()
     latest: tuple[Row, Stats] | None = None
 
-    def show(signals: Signals, stats: Stats) -> None:
+    def show(row: Row, stats: Stats) -> None:
         nonlocal latest
-        latest = meter.measure(*signals, stats), stats
+        latest = row, stats
 
     with Live(
         console=console,
@@ -55,21 +51,22 @@ def showing_meters(
 
 def _panel(run: Run, q_does: str, row: Row, stats: Stats) -> RenderableType:
     levels = Table.grid(Column(), Column(), Column(justify="right", width=9), padding=(0, 1))
-    for name, dbfs in (("far", row.far_dbfs), ("mic", row.mic_dbfs), ("out", row.out_dbfs)):
+    signals = {"loudspeaker": row.far_dbfs, "microphone": row.mic_dbfs, "result": row.out_dbfs}
+    for name, dbfs in signals.items():
         filled = 0 if dbfs is None else dbfs + _RANGE_DB
         bar = ProgressBar(_RANGE_DB, filled, _BAR_WIDTH, complete_style="green")
         levels.add_row(name, bar, "silent" if dbfs is None else f"{dbfs:.0f} dBFS")
     state = ("ON", "bold green") if run.cancelling else ("OFF", "bold red")
     figures = (
-        f"ERLE {_figure(stats.erle_db if run.cancelling else None, '{:.1f} dB')}   "
+        f"echo removed {_figure(stats.erle_db if run.cancelling else None, '{:.1f} dB')}   "
         f"delay {_figure(stats.delay_ms, '{:.1f} ms')}   "
-        f"drift {_figure(stats.drift_ppm, '{:+z.0f} ppm')}   dropouts {run.duplex.dropouts}"
+        f"clock drift {_figure(stats.drift_ppm, '{:+z.0f} ppm')}   dropouts {run.dropouts}"
     )
     return Group(
         Text.assemble(
             f"{row.time_s:.1f} s   cancellation ",
             state,
-            ("   near end speaking" if stats.near_end_active else "", "cyan"),
+            ("   voice at the microphone" if stats.near_end_active else "", "cyan"),
         ),
         levels,
         figures,

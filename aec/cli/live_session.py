@@ -127,7 +127,7 @@ def _record(
                 files.add(signals, row)
                 summariser.add(signals, row, stats)
                 ending.append(signals)
-                show(signals, stats)
+                show(row, stats)
                 for key in pressed().lower():
                     run.cancelling ^= key == " "
                     run.stopping |= key == "q"

@@ -1,17 +1,22 @@
 """`aec mic`: offer the microphone without its echo to other programs."""
 
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from aec import limits
 from aec.cli.options import GroupedCommand, canceller_options, json_option
 from aec.cli.stop_signals import stopping_on_signals
-from aec.cli.terminal import labelled, print_result, say
+from aec.cli.summary import print_summary
+from aec.cli.terminal import labelled, say
 
 if TYPE_CHECKING:
     from aec.io.virtual_mic.run import MicRun
     from aec.io.virtual_mic.server import Devices
+    from aec.recordings.summary import RunSummary
 
 
 @click.command("mic", cls=GroupedCommand)
@@ -36,35 +41,45 @@ def command(
         from aec.canceller import EchoCanceller
         from aec.io.virtual_mic.run import FAR_CHANNELS, RATE, MicRun
 
-        server.claim()
+        server.ensure_single_instance()
         choice = DeviceChoice(server, source, speaker)
         options["low_latency"] = True
         canceller = EchoCanceller(RATE, far_channels=FAR_CHANNELS, **options)
         run = MicRun(server, choice, canceller, _announce)
-        _run_with_meters(run)
-    dropouts = run.duplex.dropouts
-    print_result(
-        canceller.stats, as_json=as_json, lines=[labelled("Dropouts", dropouts)], dropouts=dropouts
-    )
+        summary = _run_with_meters(run, options.get("max_delay_ms", limits.DEFAULT_MAX_DELAY_MS))
+    lines = [labelled("Dropouts", run.dropouts)]
+    print_summary(summary, as_json=as_json, lines=lines, dropouts=run.dropouts)
 
 
-def _run_with_meters(run: "MicRun") -> None:
+def _run_with_meters(run: "MicRun", max_delay_ms: float) -> "RunSummary":
     from aec.cli.live_keys import key_presses
     from aec.cli.live_meters import showing_meters
     from aec.io.latency import in_rows
-    from aec.report.log import ROWS_PER_S
+    from aec.recordings.summary import Summariser
+    from aec.report.log import ROWS_PER_S, RowMeter
 
+    rate = run.canceller.sample_rate
+    meter, summariser = RowMeter(rate), Summariser(run.canceller, max_delay_ms)
     with (
+        # Once a second the summary takes several milliseconds, for which the audio cannot wait.
+        ThreadPoolExecutor(max_workers=1) as background,
         stopping_on_signals(run),
         key_presses() as pressed,
         showing_meters(run, q_does="stop") as show,
-        closing(run.stretches()) as stretches,
+        closing(run.chunks()) as chunks,
     ):
-        for row in in_rows(stretches, run.canceller.sample_rate, ROWS_PER_S):
-            show(row, run.canceller.stats)
+        pending: deque[Future[None]] = deque()
+        for signals in in_rows(chunks, rate, ROWS_PER_S):
+            stats = run.canceller.stats
+            row = meter.measure(*signals, stats)
+            pending.append(background.submit(summariser.add, signals, row, stats))
+            while pending and pending[0].done():
+                pending.popleft().result()  # raises what the thread raised
+            show(row, stats)
             for key in pressed().lower():
                 run.cancelling ^= key == " "
                 run.stopping |= key == "q"
+    return summariser.summary()
 
 
 def _announce(devices: "Devices") -> None:

@@ -1,4 +1,4 @@
-"""Makes Ctrl-C and the like end a live run in good order."""
+"""Makes Ctrl-C, SIGTERM and a closed terminal end a live run cleanly."""
 
 import signal
 from collections.abc import Iterator
@@ -16,8 +16,8 @@ class Stoppable(Protocol):
 def stopping_on_signals(run: Stoppable) -> Iterator[set[int]]:
     """Yields the signals received.
 
-    They only set a flag: an exception could come between taking something and arranging its
-    release.
+    They only set `run.stopping`. An exception could be raised between opening a resource and
+    registering its clean-up.
     """
     received: set[int] = set()
 
@@ -27,6 +27,7 @@ def stopping_on_signals(run: Stoppable) -> Iterator[set[int]]:
 
     with ExitStack() as stack:
         for number in (s for s in signal.Signals if s.name in _NAMES):
-            if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            # A signal that is ignored, as under nohup, stays ignored.
+            if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:
                 stack.callback(signal.signal, number, signal.signal(number, stop))
         yield received

@@ -1,15 +1,54 @@
 """What commands print: results to standard output; progress and warnings to standard error."""
 
 import dataclasses
+import errno
 import json
+import os
+import stat
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
-
-import click
+from typing import Any, TextIO
 
 from aec.stats import Stats
+
+
+class _Closable:
+    """A text stream that discards its output once its terminal has been closed.
+
+    A write then fails with EIO, which must not end a run or stop its files from being saved.
+    """
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> None:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except OSError as error:
+            descriptor = self._stream.fileno() if error.errno == errno.EIO else None
+            if descriptor is None or not stat.S_ISCHR(os.fstat(descriptor).st_mode):
+                raise
+            discard_output(self._stream)
+
+
+def discard_output(stream: TextIO) -> None:
+    """Send `stream` to the null device, with what it has buffered: Python flushes that at exit."""
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, stream.fileno())
+    os.close(nowhere)
+
+
+def error_console() -> Any:
+    """A rich console on standard error, which prints all text as it is."""
+    from rich.console import Console
+
+    stream: Any = _Closable(sys.stderr)
+    return Console(file=stream, markup=False, highlight=False)
 
 
 @contextmanager
@@ -19,14 +58,13 @@ def progress_bar() -> Iterator[Callable[[str, float, float | None], None]]:
         yield lambda label, done, total: None
         return
     from rich import progress
-    from rich.console import Console
 
     with progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeRemainingColumn(),
-        console=Console(stderr=True),
+        console=error_console(),
         transient=True,
         redirect_stdout=False,
     ) as bar:
@@ -50,7 +88,7 @@ def print_result(stats: Stats, *, as_json: bool, lines: Iterable[str] = (), **ex
 
 
 def print_json(result: dict[str, Any]) -> None:
-    click.echo(json.dumps(result, default=str))
+    say(json.dumps(result, default=str))
 
 
 def print_warnings(warnings: Iterable[str]) -> None:
@@ -67,12 +105,12 @@ def say(text: str, *, err: bool = False) -> None:
     """Print text that may hold file names which the terminal's encoding cannot show."""
     stream = sys.stderr if err else sys.stdout
     encoding = stream.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    _Closable(stream).write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
 
 
 def describe_stats(stats: Stats) -> Iterator[str]:
     if stats.erle_db is None:
-        yield labelled("Echo removed", "not measured: no stretch of echo alone")
+        yield labelled("Echo removed", "not measured: the loudspeaker never played alone")
     else:
         text = f"{stats.erle_db:.1f} dB"
         if stats.linear_erle_db is not None:

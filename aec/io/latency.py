@@ -1,4 +1,4 @@
-"""Takes the canceller's latency out, so that each output sample stands beside its input."""
+"""Compensates for the canceller's latency, so that output sample n belongs to input sample n."""
 
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 class Signals(NamedTuple):
-    """A stretch of a run, all aligned with the mic and of shape (samples, channels)."""
+    """A part of a run. All three are aligned with the mic and of shape (samples, channels)."""
 
     mic: np.ndarray
     far: np.ndarray
@@ -18,7 +18,7 @@ class Signals(NamedTuple):
 
 
 class LatencyCompensator:
-    """Holds the inputs back until their output has come. In all, as much comes out as went in."""
+    """Delays the inputs until their output is ready. After `flush`, the lengths are equal."""
 
     def __init__(self, canceller: "EchoCanceller", mic_channels: int, dtype: type = np.float32):
         self._canceller = canceller
@@ -34,7 +34,7 @@ class LatencyCompensator:
         return self._run(mic, far, wanted=True)
 
     def process_unheard(self, mic: np.ndarray, far: np.ndarray) -> Signals:
-        """Put in a chunk that is no part of the recording, and adds nothing to the output."""
+        """Process padding, which is no part of the recording and is left out of the output."""
         return self._run(mic, far, wanted=False)
 
     def flush(self) -> Signals:
@@ -57,17 +57,17 @@ class LatencyCompensator:
 
 
 def _row_samples(index: int, sample_rate: int, rows_per_s: int) -> int:
-    """The length of a row. Where the rate does not divide, rows differ and yet keep time."""
+    """The length of a row. Lengths differ by one sample where needed, so that rows do not drift."""
     return (index + 1) * sample_rate // rows_per_s - index * sample_rate // rows_per_s
 
 
-def in_rows(stretches: Iterable[Signals], sample_rate: int, rows_per_s: int) -> Iterator[Signals]:
+def in_rows(chunks: Iterable[Signals], sample_rate: int, rows_per_s: int) -> Iterator[Signals]:
     """The same audio in rows of equal duration, each as soon as it is whole; the last is short."""
     rest, index = None, 0
-    for stretch in stretches:
+    for chunk in chunks:
         if rest is not None and len(rest.out):
-            stretch = Signals(*map(np.concatenate, zip(rest, stretch, strict=True)))
-        rest = stretch
+            chunk = Signals(*map(np.concatenate, zip(rest, chunk, strict=True)))
+        rest = chunk
         while len(rest.out) >= (count := _row_samples(index, sample_rate, rows_per_s)):
             yield Signals(*(signal[:count] for signal in rest))
             rest, index = Signals(*(signal[count:] for signal in rest)), index + 1

@@ -50,6 +50,10 @@ class LiveRun:
         self._compensator = LatencyCompensator(canceller, 1)
         self._failure: OSError | None = None
 
+    @property
+    def dropouts(self) -> int:
+        return self.duplex.dropouts
+
     def rows(self) -> Generator[Signals, None, None]:
         """Run, yielding 100 ms at a time. A device failure is raised after the last of them."""
         with closing(self._stretches()) as stretches:

@@ -23,14 +23,14 @@ except ImportError as error:
 
 __all__ = ["with_echo_cancellation"]
 
-# A room's sink moves pieces of this length into a queue of that length. It heeds a pause at its
-# next piece, and discards the queue.
+# The sink of a LiveKit room moves 50 ms chunks into a 200 ms queue. After a pause it stops at its
+# next chunk, and discards the queue.
 _ROOM_LABEL = "RoomIO"
-_ROOM_PIECE_S = 0.05
+_ROOM_CHUNK_S = 0.05
 _ROOM_QUEUE_S = 0.2
 # A mic frame this much overdue may mean lost frames, as when the user mutes or has yet to join.
 _MIC_GAP_S = 0.25
-# The clock cannot place the reference more exactly than this.
+# The event loop's clock gives the playback position only to about one network packet.
 _CLOCK_ERROR_S = 0.02
 
 
@@ -62,9 +62,9 @@ def _chain(link: Any, attribute: str) -> list[Any]:
 
 
 def _take_gain_control(source: Any) -> rtc.AudioProcessingModule | None:
-    """Ahead of the canceller, a room's gain control would look like an echo path that changes.
+    """Ahead of the canceller, LiveKit's gain control would look like a changing echo path.
 
-    LiveKit has no public way to reach it. If this attribute goes, the gain control stays put.
+    LiveKit has no public way to reach it. Without this attribute, it stays where it is.
     """
     gain_control = getattr(source, "_apm", None)
     if not isinstance(gain_control, rtc.AudioProcessingModule):
@@ -78,9 +78,9 @@ def _now_s() -> float:
 
 
 class _Speech:
-    """The speech that the sink has yet to play: by the mic's count, and by the clock.
+    """The speech that the sink has yet to play, tracked both by mic samples and by the clock.
 
-    The count is exact, but fails when the mic loses frames. The clock then sets it right.
+    Counting samples is exact until the mic loses some. The clock then corrects the count.
     """
 
     def __init__(self, canceller: EchoCanceller) -> None:
@@ -101,7 +101,7 @@ class _Speech:
         self._left_by_clock_s()
         self._playing, self.playout.playable_s = True, math.inf
 
-    def hold(self, after_s: float = 0) -> None:
+    def pause(self, after_s: float = 0) -> None:
         self._left_by_clock_s()
         self._playing, self.playout.playable_s = False, after_s
 
@@ -112,10 +112,10 @@ class _Speech:
             self.playout.skip()
 
     def catch_up(self, next_frame: rtc.AudioFrame) -> None:
-        """Drop what was played while the mic was away."""
-        unclaimed_s = self.playout.queued_s - next_frame.duration - self._left_by_clock_s()
-        if unclaimed_s > _CLOCK_ERROR_S:
-            self.playout.pass_unheard(unclaimed_s, next_frame.num_channels)
+        """Drop what was played while the mic was off."""
+        unrecorded_s = self.playout.queued_s - next_frame.duration - self._left_by_clock_s()
+        if unrecorded_s > _CLOCK_ERROR_S:
+            self.playout.skip_unrecorded(unrecorded_s, next_frame.num_channels)
 
     def _left_by_clock_s(self) -> float:
         now_s = _now_s()
@@ -139,9 +139,11 @@ class _Tap(io.AudioOutput):
         self._speech = speech
         self._paused = False
         self._started = False
-        # Places in the current segment.
+        # Positions in the current segment, which is LiveKit's term for one utterance.
         self._captured_s = 0.0
         self._resumes_at_s: float | None = None
+        self._finished_segments = 0
+        self.on("playback_finished", self._count_finished_segment)
 
     @property
     def sample_rate(self) -> int | None:
@@ -150,7 +152,7 @@ class _Tap(io.AudioOutput):
     async def capture_frame(self, frame: rtc.AudioFrame) -> None:
         await super().capture_frame(frame)
         if not self._started:
-            self._speech.hold()  # a room's sink waits here until someone listens
+            self._speech.pause()  # a LiveKit room's sink waits here until someone listens
         far, channels = _samples(frame), self._speech.playout.canceller.far_channels
         if frame.num_channels != channels:
             far = far.mean(axis=1, keepdims=True).astype(np.int16).repeat(channels, axis=1)
@@ -170,7 +172,7 @@ class _Tap(io.AudioOutput):
     def pause(self) -> None:
         if self.can_pause and not self._paused:
             self._paused = True
-            self._speech.hold(self._run_on_s())
+            self._speech.pause(self._pause_delay_s())
         super().pause()
 
     def resume(self) -> None:
@@ -186,16 +188,19 @@ class _Tap(io.AudioOutput):
         super().on_playback_started(created_at=created_at)
 
     def on_playback_progressed(self, *, started_at: float, offset: float, duration: float) -> None:
-        if self._paused and self._in_room():  # the sink has just discarded its queue
-            self._speech.hold(after_s=offset + duration - self._position_s())
+        if self._paused and self._is_room_sink():  # the sink has just discarded its queue
+            self._speech.pause(after_s=offset + duration - self._position_s())
             self._resumes_at_s = min(offset + duration + _ROOM_QUEUE_S, self._captured_s)
         super().on_playback_progressed(started_at=started_at, offset=offset, duration=duration)
 
     def on_playback_finished(self, **event: Any) -> None:
-        if self._pending_playback_count <= 1:
+        if self.captured_playout_segments - self._finished_segments <= 1:  # none is waiting
             self._started, self._captured_s, self._resumes_at_s = False, 0, None
             self._speech.finish()
         super().on_playback_finished(**event)
+
+    def _count_finished_segment(self, _: object) -> None:
+        self._finished_segments += 1
 
     def _start(self) -> None:
         if not self._started:
@@ -206,15 +211,15 @@ class _Tap(io.AudioOutput):
     def _position_s(self) -> float:
         return self._captured_s - self._speech.playout.queued_s
 
-    def _in_room(self) -> bool:
+    def _is_room_sink(self) -> bool:
         return _chain(self._sink, "next_in_chain")[-1].label == _ROOM_LABEL
 
-    def _run_on_s(self) -> float:
+    def _pause_delay_s(self) -> float:
         """How long the sink goes on playing after it is told to pause."""
-        if not (self._started and self._in_room()):
+        if not (self._started and self._is_room_sink()):
             return 0
         left_s = self._speech.playout.queued_s
-        return left_s if left_s <= _ROOM_QUEUE_S + _ROOM_PIECE_S else _ROOM_PIECE_S
+        return left_s if left_s <= _ROOM_QUEUE_S + _ROOM_CHUNK_S else _ROOM_CHUNK_S
 
 
 class _CleanedInput(io.AudioInput):
@@ -238,7 +243,7 @@ class _CleanedInput(io.AudioInput):
         frame = await super().__anext__()
         if not frame.samples_per_channel:
             return frame
-        self._mind_the_gap(frame)
+        self._check_for_gap(frame)
         shape = frame.sample_rate, frame.num_channels
         if self._converter is None or self._converter.shape != shape:
             self._converter = _Converter(self._speech.playout, *shape)
@@ -249,11 +254,11 @@ class _CleanedInput(io.AudioInput):
             self._gain_control.process_stream(cleaned)
         return cleaned
 
-    def _mind_the_gap(self, frame: rtc.AudioFrame) -> None:
+    def _check_for_gap(self, frame: rtc.AudioFrame) -> None:
         now_s, frame_s = _now_s(), frame.duration
         waited_s, self._last_frame_at_s = now_s - self._last_frame_at_s, now_s
-        # Frames that were only held up follow in a burst. So judge a gap once they come at their
-        # usual pace, unless it is known that they were dropped.
+        # Frames that were delayed, not lost, follow in a burst. So measure the loss only once
+        # frames come at their usual pace again. If the input was switched off, loss is certain.
         if self._reattached or (self._after_gap and waited_s > frame_s / 2):
             self._speech.catch_up(frame)
             self._reattached = self._after_gap = False

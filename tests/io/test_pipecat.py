@@ -158,10 +158,12 @@ def test_a_mic_that_starts_late_or_loses_frames(deaf_s):
     assert ratio_db(mic, out, 8, 10) >= 30
 
 
-def test_switching_off_passes_the_mic_and_keeps_the_path():
+def test_switching_off_passes_the_mic_with_the_same_latency_and_keeps_the_path():
     off, on = frames.FilterEnableFrame(False), frames.FilterEnableFrame(True)
     mic, out = talk(cancelling_room(), 8, {0.1: says(8), 5: off, 6: on})
-    assert ratio_db(mic, out - mic, 5.2, 6) > 50
+    latency = aec.EchoCanceller(RATE).latency
+    mic, out = mic[:-latency], out[latency:]
+    assert ratio_db(mic, out - mic, 5.2, 5.9) > 50
     assert ratio_db(mic, out, 6.2, 7) >= 30
 
 

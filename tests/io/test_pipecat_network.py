@@ -1,6 +1,7 @@
 """The pipecat adapter on its network transports: a real websocket, and a simulated LiveKit room."""
 
 import asyncio
+from collections import deque
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from pipecat.frames import frames
 from pipecat.pipeline.pipeline import Pipeline
 from pipecat.pipeline.worker import PipelineParams, PipelineWorker
 from pipecat.serializers.twilio import TwilioFrameSerializer
+from pipecat.transports.base_transport import TransportParams
 from pipecat.transports.livekit.transport import LiveKitParams, LiveKitTransport
 from pipecat.transports.websocket import server
 from pipecat.transports.websocket.fastapi import FastAPIWebsocketParams, FastAPIWebsocketTransport
@@ -27,7 +29,7 @@ from tests.doc_examples import example
 from tests.io.calls import Heard, dbfs, until, voice
 from tests.io.test_pipecat import Agent, Background
 from tools.agents.caller import Caller, to_pcm
-from tools.agents.clock import LOOPBACK, simulate
+from tools.agents.clock import LOOPBACK, every, simulate
 from tools.agents.phone import PHONE_RATE, call_app
 from tools.agents.room import open_room
 
@@ -132,6 +134,43 @@ def test_on_the_livekit_transport_the_bot_is_prompt_and_its_echo_is_removed():
     assert heard.removed_db(3, 5) >= 30
     for start_s in starts_s:
         assert heard.removed_db(start_s, start_s + 3) >= 25
+
+
+def test_audio_that_the_sip_transport_discards_is_skipped():
+    """A model of that transport's pacing: it sleeps until 80 ms are left, and then writes 20 ms."""
+
+    class SIPParams(TransportParams):
+        trunk: str | None = None
+        audio_out_10ms_chunks: int = 2
+
+    params = with_echo_cancellation(SIPParams(**DUPLEX), aec.EchoCanceller(PHONE_RATE))
+    caller, packet = Caller(PHONE_RATE, delay_s=0.04), PHONE_RATE // 50
+    speech, heard = to_pcm(voice("far", 9, PHONE_RATE)).reshape(-1, packet), Heard(caller)
+    unsent, recorded = deque(), asyncio.Queue()
+
+    def send_and_record():
+        played = unsent.popleft() / 32768 if unsent else np.zeros(packet)
+        recorded.put_nowait(to_pcm(caller.exchange(played)).tobytes())
+
+    async def write():
+        await params.audio_out_mixer.start(PHONE_RATE)
+        for chunk in speech:
+            await params.audio_out_mixer.mix(chunk.tobytes())
+            await asyncio.sleep(max(0, len(unsent) - 4) / 50)
+            unsent.append(chunk)
+
+    async def main():
+        tasks = [asyncio.create_task(job) for job in (every(0.02, send_and_record), write())]
+        while caller.time_s < 8:
+            heard.add(await params.audio_in_filter.filter(await recorded.get()))
+            if caller.time_s == 6:
+                unsent.clear()
+        for task in tasks:
+            task.cancel()
+
+    simulate(main(), limit_s=20)
+    assert heard.removed_db(4, 6) >= 25
+    assert heard.removed_db(6.3, 7.3) >= 25
 
 
 def test_with_no_client_the_output_does_not_spin():

@@ -6,12 +6,16 @@ These run in real time. Each waits for its condition, so a busy machine only mak
 import json
 import shutil
 import signal
+import socket
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from aec.io.virtual_mic import libpulse
+from aec.io.virtual_mic.server import connected
 from tests.signals import talker
 from tools.virtual_mic.desktop import RATE, SERVERS, private_desktop, wait_for
 from tools.virtual_mic.room import Recorder, Room, play
@@ -120,6 +124,16 @@ def test_chosen_devices_are_kept_and_an_echo_with_no_delay_is_cancelled(desktop,
     assert_it_cancels(desktop, 2 * stereo, "television", mic="wire")
 
 
+def test_the_summary_covers_the_whole_run_also_after_a_pause(desktop, stereo):
+    process = start(desktop, "--json")
+    assert_it_cancels(desktop, stereo)
+    listener = Recorder(desktop, "aec_mic")
+    wait_for(lambda: len(listener.between(0)[0]) > 5 * RATE, "5 s without playback")
+    result = json.loads(finish(process, signal.SIGINT)[1])
+    assert result["far_silent_s"] > 3
+    assert result["echo_found"] and result["erle_db"] > 0
+
+
 def test_nothing_is_left_behind(desktop):
     def loaded():
         return [desktop.names(kind) for kind in ("modules", "sources", "sinks")]
@@ -157,6 +171,30 @@ def test_with_no_server_it_says_what_to_start():
     with private_desktop(None) as desktop:
         status, _, stderr = finish(desktop.start_aec_mic())
     assert (status, stderr.count("\n")) == (1, 1) and "start PulseAudio" in stderr
+
+
+def test_a_server_that_never_answers_is_given_up_and_nothing_stays_open(monkeypatch):
+    monkeypatch.setattr(libpulse, "_CONNECT_TIMEOUT_S", 0.2)
+    with private_desktop(None) as desktop, socket.socket(socket.AF_UNIX) as mute:
+        mute.bind(str(desktop.home / "mute"))
+        mute.listen()
+        monkeypatch.setenv("PULSE_SERVER", f"unix:{desktop.home}/mute")
+        monkeypatch.setenv("HOME", str(desktop.home))
+        open_files = []
+        for _ in range(2):
+            with pytest.raises(OSError, match="no sound server answers"):
+                libpulse.Connection("test")
+            open_files.append(len(list(Path("/proc/self/fd").iterdir())))
+    assert open_files[0] == open_files[1]
+
+
+def test_connecting_does_not_wait_for_the_timeout(monkeypatch):
+    monkeypatch.setattr(libpulse, "_CONNECT_TIMEOUT_S", 3600)
+    with private_desktop("pulseaudio") as desktop:
+        for name in ("PULSE_SERVER", "HOME", "XDG_RUNTIME_DIR"):
+            monkeypatch.setenv(name, desktop.environment[name])
+        with connected() as server:
+            assert not server.is_pipewire
 
 
 def test_on_another_system_it_names_the_alternatives(cli, monkeypatch):

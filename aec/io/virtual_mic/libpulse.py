@@ -5,6 +5,7 @@ server to move one. Nothing here blocks but `Connection.wait`, and there are no 
 """
 
 import ctypes
+import time
 from ctypes import byref, c_char_p, c_int, c_int64, c_size_t, c_uint8, c_uint32, c_void_p
 from functools import cache
 from typing import Any
@@ -14,6 +15,13 @@ import numpy as np
 RATE = 48000
 SERVER_LOST = "the sound server has stopped; run `aec mic` again once it is back"
 
+_NO_SERVER = (
+    "no sound server answers; start PulseAudio, or PipeWire with pipewire-pulse, "
+    "and run `aec mic` as the user of that desktop"
+)
+_CONNECT_TIMEOUT_S = 10  # at login, systemd may first have to start the server
+
+# From libpulse's headers
 _FLOAT32LE = 5
 _CONTEXT_NOAUTOSPAWN, _CONTEXT_READY = 1, 4
 _STREAM_READY = 2
@@ -67,7 +75,10 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
 
 @cache
 def _library() -> ctypes.CDLL:
-    library = ctypes.CDLL("libpulse.so.0")
+    try:
+        library = ctypes.CDLL("libpulse.so.0")
+    except OSError:
+        raise OSError("`aec mic` needs the library libpulse: install libpulse0") from None
     for name, (result, *arguments) in _SIGNATURES.items():
         function = getattr(library, f"pa_{name}")
         function.restype, function.argtypes = result, arguments
@@ -75,24 +86,39 @@ def _library() -> ctypes.CDLL:
 
 
 class Connection:
+    """A connection for audio. Raises OSError if no server answers in time."""
+
     def __init__(self, client_name: str) -> None:
         self._pa = pa = _library()
         self._loop = pa.pa_mainloop_new()
         self.context = pa.pa_context_new(pa.pa_mainloop_get_api(self._loop), client_name.encode())
+        try:
+            self._connect()
+        except BaseException:
+            self.close()
+            raise
+
+    def _connect(self) -> None:
+        pa, deadline_s = self._pa, time.monotonic() + _CONNECT_TIMEOUT_S
         pa.pa_context_connect(self.context, None, _CONTEXT_NOAUTOSPAWN, None)
-        while pa.pa_context_get_state(self.context) != _CONTEXT_READY:
-            self.wait(0.1)
+        while (state := pa.pa_context_get_state(self.context)) != _CONTEXT_READY:
+            if state > _CONTEXT_READY or time.monotonic() > deadline_s:  # later states are failures
+                raise OSError(_NO_SERVER)
+            self._exchange(0.1)
 
     def wait(self, timeout_s: float) -> None:
         """Send what was written, and wait for the server. Then take in all that it has sent."""
+        self._exchange(timeout_s)
+        if self._pa.pa_context_get_state(self.context) > _CONTEXT_READY:
+            raise OSError(SERVER_LOST)
+
+    def _exchange(self, timeout_s: float) -> None:
         pa = self._pa
         pa.pa_mainloop_prepare(self._loop, round(timeout_s * 1e6))
         pa.pa_mainloop_poll(self._loop)
         pa.pa_mainloop_dispatch(self._loop)
         while pa.pa_mainloop_iterate(self._loop, 0, None) > 0:
             pass
-        if pa.pa_context_get_state(self.context) > _CONTEXT_READY:
-            raise OSError(SERVER_LOST)
 
     def close(self) -> None:
         self._pa.pa_context_disconnect(self.context)
@@ -101,7 +127,7 @@ class Connection:
 
 
 class _Stream:
-    """It stays on its device, and fails if that goes. `positions` names its channels."""
+    """Stays on its device, and fails if that is removed. `positions` names its channels."""
 
     def __init__(self, connection: Connection, name: str, positions: str) -> None:
         self._pa = pa = _library()
@@ -153,7 +179,7 @@ class Recording(_Stream):
 
 
 class Playback(_Stream):
-    """It starts, and starts again after running dry, once it holds `step_s`."""
+    """Starts, and restarts after an underrun, once the server holds `step_s` of audio."""
 
     def __init__(
         self,
@@ -173,7 +199,7 @@ class Playback(_Stream):
 
     @property
     def full(self) -> bool:
-        """Whether the server holds `target_s` or more. It takes more all the same."""
+        """Whether the server holds `target_s` or more. It still accepts more."""
         return not self._pa.pa_stream_writable_size(self._stream)
 
     def discard(self) -> None:

@@ -1,4 +1,4 @@
-"""The two ways to offer audio as a source. Neither lets a backlog stand."""
+"""Offers audio as a source, on PulseAudio and on PipeWire. Both discard a lasting backlog."""
 
 import fcntl
 import os
@@ -20,13 +20,14 @@ _SOURCE = (
     f"source_name={SOURCE_NAME} channels=1 channel_map=mono "
     "source_properties=\"device.description='Microphone without echo (aec_mic)'\""
 )
-_MAX_UNREAD_S = 0.1
+_MAX_UNREAD_S = 0.1  # with more than this in the pipe, nobody is reading it
 # Any program can play into a sink, and all do if it is the last one left. Stereo goes to the
 # front channels, so the mic has a channel of its own.
 _FEED_POSITIONS, _FEED_MIC = "front-left,front-right,top-center", "top-center"
+# PipeWire's shortest usual processing period, and two of them.
 _FEED_STEP_S = 0.005
 _FEED_TARGET_S = 0.01
-# A feed that stays full for this long has a backlog. Until then it is a cushion against a busy CPU.
+# A feed that stays full for this long has a backlog. A brief excess prevents underruns.
 _MAX_FULL_S = 3.0
 
 
@@ -43,7 +44,7 @@ def offering(server: Server, connection: Connection) -> Iterator[Write]:
 
 @contextmanager
 def _pipe(server: Server) -> Iterator[Write]:
-    """PulseAudio passes on what is written to a pipe at once, and has no second clock in it."""
+    """PulseAudio passes on what is written to a pipe at once, with no clock of its own."""
     # The name is needed only until the server has opened it, so a killed run leaves no file.
     with tempfile.TemporaryDirectory(dir=_runtime_folder()) as folder:
         path = Path(folder, SOURCE_NAME)
@@ -93,6 +94,8 @@ def _feed(server: Server, connection: Connection) -> Iterator[Write]:
 
 
 class _Feed:
+    """Writes the microphone to its own channel of the sink."""
+
     def __init__(self, playback: Playback) -> None:
         self._playback = playback
         self._full_s = 0.0

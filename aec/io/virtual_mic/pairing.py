@@ -1,8 +1,8 @@
-"""Pairs the mic with the speaker's sound, which arrive apart and may run on two clocks.
+"""Pairs the mic with the far end. They arrive in separate streams, and may have separate clocks.
 
-Each stream is dated by its promptest packet, because load can only make a packet later. The pairing
-stays fixed to the sample, so that the canceller sees the drift and follows it. Only when the
-reference's lead has left its range does the pairing jump, back to the middle.
+Each stream's start time is estimated from its least delayed packet, because load can only make a
+packet later. The offset between the streams then stays fixed, so that the canceller sees the drift
+and follows it. Only when the far end's lead leaves its range is it set back to the middle.
 """
 
 import math
@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A mic sample is paired with what the speaker played this much later, so that the reference leads
+# A mic sample is paired with what the speaker played this much later, so that the far end leads
 # any echo. The mic waits that long for it.
 _MIN_LEAD_S, _LEAD_S, _MAX_LEAD_S = 0.0, 0.007, 0.015
-_WINDOW_S = 0.5  # of mic audio, over which the promptest packets are sought
+_WINDOW_S = 0.5  # of mic audio, in which the least delayed packets are found
 _MAX_PACKET_S = 0.05  # a longer one is a burst after a stall, and counts for no more
-_MAX_WAIT_S = 0.1  # for the reference; then the mic goes on without it
+_MAX_WAIT_S = 0.1  # for the far end; then the mic goes on without it
 _MAX_BACKLOG_S = 1.0  # older audio is of no use in a conversation
 
 
@@ -33,7 +33,7 @@ class _Stream:
         self._samples = np.zeros((0, channels), np.float32)
         self.end = 0
         self.arrived_at_s = -math.inf
-        self.began_at_s = math.inf  # as this window's promptest packet has it
+        self.began_at_s = math.inf  # by this window's least delayed packet
 
     @property
     def start(self) -> int:
@@ -48,7 +48,7 @@ class _Stream:
             self.began_at_s = min(self.began_at_s, now_s - self.end / self._rate)
 
     def take(self, position: int, count: int) -> np.ndarray:
-        """Silence stands for what is gone or has not come. All before the end is dropped."""
+        """Missing samples are silence. All up to `position + count` is then dropped."""
         out = np.zeros((count, self._samples.shape[1]), np.float32)
         first = position - self.start
         present = self._samples[max(first, 0) : max(first + count, 0)]
@@ -61,7 +61,7 @@ class Pairing:
     """Takes packets as they arrive, and gives frames of both signals.
 
     Attributes:
-        dropouts: How often a settled pairing had to jump, or audio was too old to use.
+        dropouts: How often the offset changed after the first window, or audio was too old to use.
     """
 
     def __init__(self, sample_rate: int, frame: int, far_channels: int) -> None:
@@ -84,7 +84,7 @@ class Pairing:
         self._mic.add(mic, now_s)
         self._far.add(far, now_s)
         self._window_s += min(len(mic) / self._rate, _MAX_PACKET_S)
-        self._keep_the_lead()
+        self._check_lead()
         if self._mic_position < self._mic.start:
             self._mic_position, self._jumped = self._mic.start, True
             self.dropouts += 1
@@ -102,15 +102,15 @@ class Pairing:
         return Pair(mic, far, after_jump)
 
     def _unpair(self) -> None:
-        self._shift: int | None = None  # the far position less that of the mic
-        self._jumped = self._settled = self._suspect = False
+        self._shift: int | None = None  # the far position minus the mic position
+        self._jumped = self._past_first_window = self._was_out_of_range = False
         self._new_window()
 
     def _new_window(self) -> None:
         self._window_s = 0.0
         self._mic.began_at_s = self._far.began_at_s = math.inf
 
-    def _keep_the_lead(self) -> None:
+    def _check_lead(self) -> None:
         offset_s = self._far.began_at_s - self._mic.began_at_s
         known = math.isfinite(offset_s)
         if known and self._shift is None:
@@ -118,13 +118,14 @@ class Pairing:
         if self._window_s < _WINDOW_S:
             return
         if known and self._shift is not None:
-            wrong = not _MIN_LEAD_S <= offset_s + self._shift / self._rate <= _MAX_LEAD_S
-            # One window can mislead, if both streams lose audio at its edge.
-            if wrong and (self._suspect or not self._settled):
-                self.dropouts += self._settled
+            lead_s = offset_s + self._shift / self._rate
+            out_of_range = not _MIN_LEAD_S <= lead_s <= _MAX_LEAD_S
+            # Require two windows in a row: one is wrong if both streams lose audio at its edge.
+            if out_of_range and (self._was_out_of_range or not self._past_first_window):
+                self.dropouts += self._past_first_window
                 self._pair(offset_s)
-                wrong = False
-            self._settled, self._suspect = True, wrong
+                out_of_range = False
+            self._past_first_window, self._was_out_of_range = True, out_of_range
         self._new_window()
 
     def _pair(self, offset_s: float) -> None:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from aec.canceller import EchoCanceller
+from aec.io.bypass import Bypass
 from aec.io.latency import LatencyCompensator, Signals
 from aec.io.virtual_mic.libpulse import RATE, Connection, Recording
 from aec.io.virtual_mic.outlets import Write, offering
@@ -15,8 +16,8 @@ from aec.io.virtual_mic.pairing import Pairing
 from aec.io.virtual_mic.server import Device, DeviceChoice, Devices, Server
 
 FAR_CHANNELS = 2
-_FRAGMENT_S = 0.01
-_IDLE_WAIT_S = 0.02
+_FRAGMENT_S = 0.01  # the packet length asked of the server: one frame
+_IDLE_WAIT_S = 0.02  # the loop runs this often when no audio arrives
 _RETRY_S = 1.0  # for a device that is listed, but whose stream has failed
 _MIC_SILENT_S = 0.5  # with no audio for this long, listeners are sent silence
 
@@ -53,10 +54,10 @@ class _Input:
 
 
 class MicRun:
-    """Offers the source for as long as `stretches` is iterated.
+    """Offers the source for as long as `chunks` is iterated.
 
     Attributes:
-        cancelling: Set it to False to pass the raw mic. The canceller keeps learning meanwhile.
+        cancelling: Set it to False to pass the raw mic. The canceller keeps adapting meanwhile.
         stopping: Set it, from a signal handler too, to end the run.
     """
 
@@ -68,27 +69,32 @@ class MicRun:
         on_devices: Callable[[Devices], None],
     ) -> None:
         self.canceller = canceller
-        self.duplex = Pairing(RATE, canceller.frame_samples, FAR_CHANNELS)
+        self._pairing = Pairing(RATE, canceller.frame_samples, FAR_CHANNELS)
         self.cancelling = True
         self.stopping = False
         self._server, self._choice, self._on_devices = server, choice, on_devices
 
-    def stretches(self) -> Generator[Signals, None, None]:
+    @property
+    def dropouts(self) -> int:
+        return self._pairing.dropouts
+
+    def chunks(self) -> Generator[Signals, None, None]:
         """Run, yielding audio once it has been passed on. With no mic, that is silence."""
         with ExitStack() as stack:
             connection = stack.enter_context(closing(Connection("aec mic audio")))
             write = stack.enter_context(offering(self._server, connection))
             stack.enter_context(self._choice.watching())
-            mic = _Input(connection, "microphone", "mono", self.duplex.restart_mic)
-            far = _Input(connection, "speaker", "front-left,front-right", self.duplex.restart_far)
+            mic = _Input(connection, "microphone", "mono", self._pairing.restart_mic)
+            far = _Input(connection, "speaker", "front-left,front-right", self._pairing.restart_far)
             stack.callback(mic.close)
             stack.callback(far.close)
-            yield from self._pump(connection, mic, far, write)
+            yield from self._cancel_until_stopped(connection, mic, far, write)
 
-    def _pump(
+    def _cancel_until_stopped(
         self, connection: Connection, mic: _Input, far: _Input, write: Write
     ) -> Iterator[Signals]:
-        cleaner, devices = LatencyCompensator(self.canceller, mic_channels=1), None
+        compensator, devices = LatencyCompensator(self.canceller, mic_channels=1), None
+        bypass = Bypass(RATE)
         silence_from_s = time.monotonic() + _MIC_SILENT_S
         while not self.stopping:
             connection.wait(_IDLE_WAIT_S)
@@ -97,20 +103,19 @@ class MicRun:
                 devices = self._choice.devices
                 self._on_devices(devices)
             arrived = mic.read(devices.mic, now_s), far.read(devices.speaker, now_s)
-            if pair := self.duplex.add(*arrived, now_s):
+            if pair := self._pairing.add(*arrived, now_s):
                 if pair.after_jump:
                     self.canceller.expect_delay_jump()
-                signals = cleaner.process(pair.mic, pair.far)
+                signals = compensator.process(pair.mic, pair.far)
                 silence_from_s = now_s + _MIC_SILENT_S
             elif now_s > silence_from_s + _IDLE_WAIT_S:
                 signals = _silence(min(now_s - silence_from_s, _MIC_SILENT_S))
                 silence_from_s = now_s
             else:
                 continue
-            if not self.cancelling:
-                signals = signals._replace(out=signals.mic)
-            write(signals.out)
-            yield signals
+            out = bypass.mix(signals.mic, signals.out, cancelling=self.cancelling)
+            write(out)
+            yield signals._replace(out=out)
 
 
 def _silence(seconds: float) -> Signals:

@@ -6,14 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-from aec.io.virtual_mic.libpulse import SERVER_LOST
+from aec.io.virtual_mic.libpulse import SERVER_LOST, Connection
 
 SOURCE_NAME = "aec_mic"
 SINK_NAME = "aec_mic_feed"
 _CLIENT_NAME = "aec mic"
 _OWN_ARGUMENTS = {f"source_name={SOURCE_NAME}", f"sink_name={SINK_NAME}"}
-_CONNECT_TIMEOUT_S = 10
-_LISTEN_S = 0.2  # the longest that the watching thread takes to notice its end
+_LISTEN_S = 0.2  # the watching thread checks this often whether it should end
 
 
 class Device(NamedTuple):
@@ -35,8 +34,8 @@ class Server:
         self.pulse = pulse
         self.is_pipewire = "PipeWire" in pulse.server_info().server_name
 
-    def claim(self) -> None:
-        """Refuse to run twice. Then any module of ours was left by a run that was killed."""
+    def ensure_single_instance(self) -> None:
+        """Refuse to run twice, and unload any modules that a killed run has left."""
         if sum(client.name == _CLIENT_NAME for client in self.pulse.client_list()) > 1:
             raise OSError(f"`aec mic` is running already; choose the microphone {SOURCE_NAME}")
         self.unload_ours()
@@ -46,7 +45,7 @@ class Server:
 
         for module in sorted(self.pulse.module_list(), key=lambda module: -module.index):
             if _OWN_ARGUMENTS & set((module.argument or "").split()):
-                with suppress(pulsectl.PulseOperationFailed):  # it went with another
+                with suppress(pulsectl.PulseOperationFailed):  # unloaded along with another
                     self.pulse.module_unload(module.index)
 
     def load(self, module: str, arguments: str) -> None:
@@ -88,19 +87,14 @@ def connected() -> Iterator[Server]:
         raise OSError(
             "`aec mic` needs Linux with PulseAudio or PipeWire; here, try `aec live` instead"
         )
-    try:
-        import pulsectl
-    except OSError:
-        raise OSError("`aec mic` needs the library libpulse: install libpulse0") from None
+    # Given a timeout, pulsectl always waits for all of it. So check with a connection of our own
+    # that the server answers, and give pulsectl none.
+    Connection("aec mic check").close()
+    import pulsectl
+
     with pulsectl.Pulse(_CLIENT_NAME, connect=False) as pulse:
         try:
-            pulse.connect(timeout=_CONNECT_TIMEOUT_S)
-        except pulsectl.PulseError:
-            raise OSError(
-                "no sound server answers; start PulseAudio, or PipeWire with pipewire-pulse, "
-                "and run `aec mic` as the user of that desktop"
-            ) from None
-        try:
+            pulse.connect()
             yield Server(pulse)
         except _connection_errors():
             raise OSError(SERVER_LOST) from None
@@ -181,5 +175,5 @@ def _find(text: str, option: str, devices: list[Device], usual: list[Device]) ->
     if len(matches) == 1:
         return matches[0].name
     choices = ", ".join(f"{device.name} ({device.description})" for device in matches or usual)
-    fault = "several devices" if matches else "no device that can be used"
-    raise ValueError(f"{option} {text!r} matches {fault}; there are: {choices or 'none'}")
+    problem = "several devices" if matches else "no device that can be used"
+    raise ValueError(f"{option} {text!r} matches {problem}; there are: {choices or 'none'}")

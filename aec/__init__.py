@@ -8,13 +8,15 @@ if TYPE_CHECKING:
     from aec.canceller import EchoCanceller
     from aec.faults import Fault
     from aec.filters.paper import TACLDM
+    from aec.io.duplex import Duplex
     from aec.offline import cancel
     from aec.stats import Stats
 
 __version__ = "0.1.0"
-__all__ = ["TACLDM", "EchoCanceller", "Fault", "Stats", "cancel"]
+__all__ = ["TACLDM", "Duplex", "EchoCanceller", "Fault", "Stats", "cancel"]
 
 _HOMES = {
+    "Duplex": "aec.io.duplex",
     "EchoCanceller": "aec.canceller",
     "Fault": "aec.faults",
     "Stats": "aec.stats",

@@ -1,10 +1,26 @@
-"""Single key presses from the terminal, read without waiting."""
+"""The keys of `aec live` and `aec mic`, read from the terminal without waiting."""
 
 import os
 import select
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Protocol
+
+
+class Controllable(Protocol):
+    cancelling: bool
+
+    def stop(self) -> None: ...
+
+
+def obey_keys(keys: str, run: Controllable) -> None:
+    """Space switches cancellation off and on, and q stops."""
+    for key in keys.lower():
+        if key == " ":
+            run.cancelling = not run.cancelling
+        elif key == "q":
+            run.stop()
 
 
 @contextmanager

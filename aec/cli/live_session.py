@@ -12,7 +12,7 @@ import numpy as np
 from aec import limits
 from aec.canceller import EchoCanceller
 from aec.cli.live_files import LiveFiles
-from aec.cli.live_keys import key_presses
+from aec.cli.live_keys import key_presses, obey_keys
 from aec.cli.live_meters import showing_meters
 from aec.cli.stop_signals import stopping_on_signals
 from aec.cli.summary import print_summary
@@ -25,13 +25,13 @@ from aec.io.devices import Route, find_device, find_route, native_messages_hidde
 from aec.io.howl_check import refuse_feedback
 from aec.io.latency import Signals
 from aec.io.live import LiveRun
-from aec.io.streams import Duplex, Player, play
+from aec.io.streams import Player, play
 from aec.recordings.summary import RunSummary, Summariser
 from aec.report.log import ROWS_PER_S, RowMeter
 
 _COMPARED_S = 15
-_WIDEBAND_RATE = 16_000  # a telephone-band far end is no reason to record the mic that badly
-_MONITOR_CUSHION_S = 0.06
+_WIDEBAND_RATE = 16_000  # the mic is recorded at this or more, also with a telephone-band far end
+_MONITOR_PREBUFFER_S = 0.06  # longer than the recording thread takes to write a row
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ def run_session(settings: LiveOptions) -> None:
     ending: deque[Signals] = deque(maxlen=_COMPARED_S * ROWS_PER_S if settings.compare else 0)
     files = LiveFiles(run.canceller, *recordings, settings.log, settings.plot)
 
-    with stopping_on_signals(run) as received:
-        summary = _record(settings, run, files, ending)
+    with stopping_on_signals(run.stop) as received:
+        summary = _record(run, files, ending)
         files.finish(summary.stretches, f"Live: {far.path.name}")
 
     _summarise(settings, far, run, summary, files)
@@ -74,11 +74,11 @@ def run_session(settings: LiveOptions) -> None:
         kept = ", ".join(map(str, files.written))
         raise OSError(f"{files.failure}. What was recorded until then is in {kept}")
     if ending and received <= {signal.SIGINT}:
-        _compare(ending, run.duplex.route)
+        _compare(ending, run.route)
 
 
 def _prepare(settings: LiveOptions, far: AudioFile) -> LiveRun:
-    """Choose the devices and warm the canceller, before any stream opens."""
+    """Choose the devices and load the canceller's code, before the stream opens."""
     mic = find_device(settings.input_device, "input")
     speaker = find_device(settings.output_device, "output")
     wanted_rate = settings.rate or min(max(far.sample_rate, _WIDEBAND_RATE), limits.MAX_SAMPLE_RATE)
@@ -96,23 +96,20 @@ def _prepare(settings: LiveOptions, far: AudioFile) -> LiveRun:
                 f"the monitor device {headphones} is the speaker, so it would howl: "
                 "use headphones, or listen afterwards with --compare"
             )
-        monitor = Player(headphones, rate, _MONITOR_CUSHION_S)
+        monitor = Player(headphones, rate, _MONITOR_PREBUFFER_S)
         refuse_feedback(mic, headphones, rate)
 
     options: dict[str, Any] = settings.options | {"low_latency": monitor is not None}
     canceller = EchoCanceller(rate, far_channels=far_channels, **options)
     say(f"Playing {far.path.name} on {speaker} and recording {mic} at {rate} Hz.", err=True)
-    duplex = Duplex(route, far_channels, settings.latency_ms)
-    return LiveRun(duplex, canceller, far, settings.duration_s, monitor)
+    timing: dict[str, Any] = {"latency_ms": settings.latency_ms, "duration_s": settings.duration_s}
+    return LiveRun(route, canceller, far, monitor=monitor, **timing)
 
 
-def _record(
-    settings: LiveOptions, run: LiveRun, files: LiveFiles, ending: deque[Signals]
-) -> RunSummary:
-    """Run to the end. A failure on the way is noted in `files`, so that all before it is kept."""
+def _record(run: LiveRun, files: LiveFiles, ending: deque[Signals]) -> RunSummary:
+    """Run to the end. A failure is stored in `files`, so that all before it is kept."""
     meter = RowMeter(run.canceller.sample_rate)
-    max_delay_ms = settings.options.get("max_delay_ms", limits.DEFAULT_MAX_DELAY_MS)
-    summariser = Summariser(run.canceller, max_delay_ms)
+    summariser = Summariser(run.canceller, run.canceller.max_delay_ms)
     try:
         with (
             files.opened(),
@@ -122,15 +119,13 @@ def _record(
             closing(run.rows()) as rows,
         ):
             for signals in rows:
-                stats = run.canceller.stats
+                stats = run.stats
                 row = meter.measure(*signals, stats)
                 files.add(signals, row)
                 summariser.add(signals, row, stats)
                 ending.append(signals)
                 show(row, stats)
-                for key in pressed().lower():
-                    run.cancelling ^= key == " "
-                    run.stopping |= key == "q"
+                obey_keys(pressed(), run)
     except Exception as error:
         if not files.frames:
             raise
@@ -141,10 +136,14 @@ def _record(
 def _summarise(
     settings: LiveOptions, far: AudioFile, run: LiveRun, summary: RunSummary, files: LiveFiles
 ) -> None:
-    duplex, rate = run.duplex, run.canceller.sample_rate
+    rate = run.sample_rate
     warnings = [*far.warnings, *summary.stats.warnings]
-    if duplex.dropouts:
+    if run.dropouts:
         warnings.append("The devices dropped audio. Close other programs, or raise --latency-ms.")
+    if run.dropped_s:
+        warnings.append(
+            f"The disk was too slow, so {run.dropped_s:.1f} s are missing. Record to another."
+        )
     if (delay_ms := run.canceller.stats.delay_ms) is not None and summary.echo_found:
         # Each dropout moves the delay, and the last one is what the devices have now.
         summary = replace(summary, stats=replace(summary.stats, delay_ms=delay_ms))
@@ -153,14 +152,14 @@ def _summarise(
         as_json=settings.as_json,
         lines=[
             labelled("Recorded", f"{files.frames / rate:.1f} s at {rate} Hz"),
-            labelled("Dropouts", duplex.dropouts),
+            labelled("Dropouts", run.dropouts),
             *(labelled("Wrote", path) for path in files.written),
         ],
         output=files.written[0],
         sample_rate=rate,
         duration_s=files.frames / rate,
-        dropouts=duplex.dropouts,
-        worst_callback_ms=round(duplex.worst_callback_ms, 3),
+        dropouts=run.dropouts,
+        worst_callback_ms=round(run.worst_callback_ms, 3),
     )
 
 

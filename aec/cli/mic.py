@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from aec import limits
 from aec.cli.options import GroupedCommand, canceller_options, json_option
 from aec.cli.stop_signals import stopping_on_signals
 from aec.cli.summary import print_summary
@@ -46,24 +45,24 @@ def command(
         options["low_latency"] = True
         canceller = EchoCanceller(RATE, far_channels=FAR_CHANNELS, **options)
         run = MicRun(server, choice, canceller, _announce)
-        summary = _run_with_meters(run, options.get("max_delay_ms", limits.DEFAULT_MAX_DELAY_MS))
+        summary = _run_with_meters(run)
     lines = [labelled("Dropouts", run.dropouts)]
     print_summary(summary, as_json=as_json, lines=lines, dropouts=run.dropouts)
 
 
-def _run_with_meters(run: "MicRun", max_delay_ms: float) -> "RunSummary":
-    from aec.cli.live_keys import key_presses
+def _run_with_meters(run: "MicRun") -> "RunSummary":
+    from aec.cli.live_keys import key_presses, obey_keys
     from aec.cli.live_meters import showing_meters
     from aec.io.latency import in_rows
     from aec.recordings.summary import Summariser
     from aec.report.log import ROWS_PER_S, RowMeter
 
     rate = run.canceller.sample_rate
-    meter, summariser = RowMeter(rate), Summariser(run.canceller, max_delay_ms)
+    meter, summariser = RowMeter(rate), Summariser(run.canceller, run.canceller.max_delay_ms)
     with (
         # Once a second the summary takes several milliseconds, for which the audio cannot wait.
         ThreadPoolExecutor(max_workers=1) as background,
-        stopping_on_signals(run),
+        stopping_on_signals(run.stop),
         key_presses() as pressed,
         showing_meters(run, q_does="stop") as show,
         closing(run.chunks()) as chunks,
@@ -76,9 +75,7 @@ def _run_with_meters(run: "MicRun", max_delay_ms: float) -> "RunSummary":
             while pending and pending[0].done():
                 pending.popleft().result()  # raises what the thread raised
             show(row, stats)
-            for key in pressed().lower():
-                run.cancelling ^= key == " "
-                run.stopping |= key == "q"
+            obey_keys(pressed(), run)
     return summariser.summary()
 
 

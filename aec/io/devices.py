@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 from aec.limits import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
@@ -27,6 +28,10 @@ class Device:
     default_rate: int
     default_input: bool
     default_output: bool
+
+    @property
+    def is_wasapi(self) -> bool:
+        return "WASAPI" in self.host_api
 
     def channels(self, direction: Direction) -> int:
         return self.inputs if direction == "input" else self.outputs
@@ -96,7 +101,7 @@ def find_device(wanted: str | int | None, direction: Direction) -> Device:
     text = str(wanted).strip().casefold()
     if text.isdecimal() and (numbered := [d for d in usable if d.index == int(text)]):
         return numbered[0]
-    # A short number is a wrong index, though some name may well contain it.
+    # A short number that is no index is a mistake, even if some name contains it.
     named = [] if text.isdecimal() and len(text) < 3 else usable
     found = [d for d in named if d.name.casefold() == text]
     found = found or [d for d in named if text in d.name.casefold()]
@@ -131,10 +136,17 @@ def find_route(mic: Device, speaker: Device, sample_rate: int, far_channels: int
     )
 
 
+def host_settings(device: Device) -> dict[str, Any]:
+    """Arguments for sounddevice. WASAPI converts sample rates only if it is asked to."""
+    if not device.is_wasapi:
+        return {}
+    return {"extra_settings": portaudio().WasapiSettings(auto_convert=True)}
+
+
 def accepted_channels(device: Device, direction: Direction, sample_rate: int, wanted: int) -> int:
     """A channel count that `device` accepts at this rate, `wanted` if possible; 0 if none."""
     audio = portaudio()
-    check = getattr(audio, f"check_{direction}_settings")
+    check = partial(getattr(audio, f"check_{direction}_settings"), **host_settings(device))
     for channels in dict.fromkeys([wanted, 2, 1, device.channels(direction)]):
         try:
             with native_messages_hidden():

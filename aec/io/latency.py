@@ -1,5 +1,6 @@
 """Compensates for the canceller's latency, so that output sample n belongs to input sample n."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -56,20 +57,28 @@ class LatencyCompensator:
         return done if kept[:count].all() else Signals(*(x[kept[:count]] for x in done))
 
 
-def _row_samples(index: int, sample_rate: int, rows_per_s: int) -> int:
-    """The length of a row. Lengths differ by one sample where needed, so that rows do not drift."""
-    return (index + 1) * sample_rate // rows_per_s - index * sample_rate // rows_per_s
-
-
 def in_rows(chunks: Iterable[Signals], sample_rate: int, rows_per_s: int) -> Iterator[Signals]:
-    """The same audio in rows of equal duration, each as soon as it is whole; the last is short."""
-    rest, index = None, 0
+    """The same audio in rows of equal duration, each as soon as it is whole; the last is short.
+
+    Their lengths differ by one sample where needed, so that the rows do not drift.
+    """
+    starts = (index * sample_rate // rows_per_s for index in itertools.count())
+    return _in_lengths(chunks, (end - start for start, end in itertools.pairwise(starts)))
+
+
+def in_frames(chunks: Iterable[Signals], frame_samples: int) -> Iterator[Signals]:
+    """The same audio in frames of equal length, each as soon as it is whole; the last is short."""
+    return _in_lengths(chunks, itertools.repeat(frame_samples))
+
+
+def _in_lengths(chunks: Iterable[Signals], lengths: Iterator[int]) -> Iterator[Signals]:
+    rest, count = None, next(lengths)
     for chunk in chunks:
         if rest is not None and len(rest.out):
             chunk = Signals(*map(np.concatenate, zip(rest, chunk, strict=True)))
         rest = chunk
-        while len(rest.out) >= (count := _row_samples(index, sample_rate, rows_per_s)):
+        while len(rest.out) >= count:
             yield Signals(*(signal[:count] for signal in rest))
-            rest, index = Signals(*(signal[count:] for signal in rest)), index + 1
+            rest, count = Signals(*(signal[count:] for signal in rest)), next(lengths)
     if rest is not None and len(rest.out):
         yield rest

@@ -1,8 +1,4 @@
-"""A live run: play the far end, and cancel its echo from the microphone as it arrives.
-
-The device callback only copies samples. Reading, cancelling and writing happen in the caller's
-thread, so a slow disk or terminal delays the result but loses none of it.
-"""
+"""The run of `aec live`: a `Duplex` that plays a file, and gives all three signals in rows."""
 
 import math
 from collections.abc import Generator, Iterator
@@ -12,107 +8,95 @@ import numpy as np
 
 from aec.canceller import EchoCanceller
 from aec.files.reader import AudioFile
-from aec.io.latency import LatencyCompensator, Signals, in_rows
-from aec.io.streams import Block, Duplex, Player
+from aec.io.bypass import Bypass
+from aec.io.devices import Route
+from aec.io.duplex import Duplex
+from aec.io.latency import Signals, in_rows
+from aec.io.streams import Player
 from aec.report.log import ROWS_PER_S
 
 # After the far end's last sample, its echo is still in the devices and the room.
-RING_OUT_S = 1.0
+_ECHO_TAIL_S = 1.0
+_READ_AHEAD_S = 4  # longer than a disk takes to spin up
+# A recording cannot be made again, so wait long for a stalled disk. At 48 kHz this is 120 MB.
+_MAX_BACKLOG_S = 120
 
 
-class LiveRun:
+class LiveRun(Duplex):
     """Plays `far` once, or repeats it for `duration_s`.
 
     Attributes:
-        cancelling: Set it to False to pass the raw mic. The canceller keeps learning meanwhile.
-        stopping: Set it, from a signal handler too, to end the run with all that was captured.
-        frames: How much has been cancelled.
+        cancelling: Set it to False to pass the raw mic. The canceller keeps adapting meanwhile.
     """
 
     def __init__(
         self,
-        duplex: Duplex,
+        route: Route,
         canceller: EchoCanceller,
         far: AudioFile,
+        *,
+        latency_ms: float,
         duration_s: float | None = None,
         monitor: Player | None = None,
     ) -> None:
-        self.duplex, self.canceller = duplex, canceller
+        super().__init__(
+            input_device=route.mic.index,
+            output_device=route.speaker.index,
+            canceller=canceller,
+            latency_ms=latency_ms,
+            max_backlog_s=_MAX_BACKLOG_S,
+        )
+        self.route = route
         self.cancelling = True
-        self.stopping = False
-        self.frames = 0
         self._monitor = monitor
-        self._rate = canceller.sample_rate
-        self._last_frame = (duration_s or math.inf) * self._rate
+        self._bypass = Bypass(self.sample_rate)
+        self._stop_at_sample = (duration_s or math.inf) * self.sample_rate
         self._far_blocks = self._read_far(far, repeat=duration_s is not None)
-        self._unplayed: np.ndarray | None = next(self._far_blocks)
-        self._cleaned_share = 1.0
-        self._compensator = LatencyCompensator(canceller, 1)
-        self._failure: OSError | None = None
+        self._read_ahead()
 
     @property
-    def dropouts(self) -> int:
-        return self.duplex.dropouts
+    def worst_callback_ms(self) -> float:
+        return self._stream.worst_callback_ms
 
     def rows(self) -> Generator[Signals, None, None]:
-        """Run, yielding 100 ms at a time. A device failure is raised after the last of them."""
-        with closing(self._stretches()) as stretches:
-            yield from in_rows(stretches, self._rate, ROWS_PER_S)
-        if self._failure:
-            raise self._failure
+        """Run, yielding 100 ms at a time, with `stats` to match. A failure is raised at the end."""
+        with closing(self._frames()) as frames:
+            yield from in_rows(frames, self.sample_rate, ROWS_PER_S)
+        self._raise_failure()
 
-    def _stretches(self) -> Generator[Signals, None, None]:
+    def _frames(self) -> Generator[Signals, None, None]:
+        with ExitStack() as streams:
+            if self._monitor:
+                streams.enter_context(self._monitor.running())
+            streams.enter_context(self)
+            while frame := self._next_frame():
+                mic, far, cleaned = frame.signals
+                out = self._bypass.mix(mic, cleaned, cancelling=self.cancelling)
+                if not self._stopping:
+                    self._feed_devices(out)
+                yield Signals(mic, far, out)
+
+    def _feed_devices(self, out: np.ndarray) -> None:
+        """On a failure, stop: what has been recorded is still yielded."""
         try:
-            with ExitStack() as streams:
-                self._top_up()
-                if self._monitor:
-                    streams.enter_context(self._monitor.running())
-                streams.enter_context(self.duplex.running())
-                while not self.stopping and self.frames < self._last_frame:
-                    yield self._cancel(self.duplex.read())
-                    self._top_up()
-                    if self._monitor:
-                        self._monitor.check()
+            self._read_ahead()
+            if self._monitor:
+                self._monitor.queue.write(out)
+                self._monitor.check()
         except OSError as error:
             self._failure = error
-        yield from map(self._cancel, self.duplex.unread())
-        yield self._switched(self._compensator.flush())
+            self.stop()
+
+    def _read_ahead(self) -> None:
+        while self.queued_s < _READ_AHEAD_S and (block := next(self._far_blocks, None)) is not None:
+            self.play(block)
 
     def _read_far(self, file: AudioFile, *, repeat: bool) -> Iterator[np.ndarray]:
         downmix = file.channels != self.canceller.far_channels
         while True:
-            for block in file.blocks(self._rate):
-                # The device clips too, and the reference must be what was played.
-                yield np.clip(block.mean(axis=1, keepdims=True) if downmix else block, -1, 1)
+            for block in file.blocks(self.sample_rate):
+                yield block.mean(axis=1, keepdims=True) if downmix else block
             if not repeat:
-                return
-
-    def _top_up(self) -> None:
-        playing = self.duplex.playing
-        while self._unplayed is not None:
-            self._unplayed = playing.write(self._unplayed)
-            if len(self._unplayed):
-                return
-            self._unplayed = next(self._far_blocks, None)
-        if not len(playing):
-            self._last_frame = min(self._last_frame, self.duplex.frames + RING_OUT_S * self._rate)
-
-    def _cancel(self, block: Block) -> Signals:
-        count = max(0, math.ceil(min(len(block.mic), self._last_frame - self.frames)))
-        if count and block.after_dropout:
-            self.canceller.expect_delay_jump()
-        self.frames += count
-        return self._switched(self._compensator.process(block.mic[:count], block.far[:count]))
-
-    def _switched(self, signals: Signals) -> Signals:
-        """With the raw mic as the output while cancelling is off. The monitor hears the same."""
-        mic, far, out = signals
-        if self._cleaned_share != self.cancelling:  # fade across one block, or the switch clicks
-            share = np.linspace(self._cleaned_share, self.cancelling, len(out), dtype=np.float32)
-            out = mic + share[:, None] * (out - mic)
-            self._cleaned_share = float(self.cancelling)
-        elif not self.cancelling:
-            out = mic
-        if self._monitor:
-            self._monitor.playing.write(out)
-        return Signals(mic, far, out)
+                break
+        remaining_s = self.queued_s + _ECHO_TAIL_S
+        self._stop_at_sample = self._stream.samples + round(remaining_s * self.sample_rate)

@@ -15,9 +15,9 @@ class Ring:
         return self._written - self._read
 
     def write(self, samples: np.ndarray) -> np.ndarray:
-        """Add as much of `samples` (n, channels) as there is room for, and return the rest."""
-        room = len(self._samples) - len(self)
-        samples, rest = samples[:room], samples[room:]
+        """Add as much of `samples` (n, channels) as fits, and return the rest."""
+        free = len(self._samples) - len(self)
+        samples, rest = samples[:free], samples[free:]
         start = self._written % len(self._samples)
         first = min(len(samples), len(self._samples) - start)
         self._samples[start : start + first] = samples[:first]

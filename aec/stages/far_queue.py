@@ -32,6 +32,11 @@ class FarQueue:
         self._resampler: Resampler | None = None
         self._make_locks()
 
+    @property
+    def queued_samples(self) -> int:
+        """How many samples `take` has yet to give."""
+        return self._queued
+
     def feed(self, samples: np.ndarray, sample_rate: int) -> None:
         """Append float32 audio of shape (n, channels)."""
         _check_rate(sample_rate)

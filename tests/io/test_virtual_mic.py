@@ -126,9 +126,10 @@ def test_chosen_devices_are_kept_and_an_echo_with_no_delay_is_cancelled(desktop,
 
 def test_the_summary_covers_the_whole_run_also_after_a_pause(desktop, stereo):
     process = start(desktop, "--json")
-    assert_it_cancels(desktop, stereo)
     listener = Recorder(desktop, "aec_mic")
-    wait_for(lambda: len(listener.between(0)[0]) > 5 * RATE, "5 s without playback")
+    play(desktop, "speaker", stereo[: 8 * RATE]).wait()
+    ended_s = time.monotonic()
+    wait_for(lambda: len(listener.between(ended_s)[0]) > 5 * RATE, "5 s without playback")
     result = json.loads(finish(process, signal.SIGINT)[1])
     assert result["far_silent_s"] > 3
     assert result["echo_found"] and result["erle_db"] > 0

@@ -58,7 +58,6 @@ class MicRun:
 
     Attributes:
         cancelling: Set it to False to pass the raw mic. The canceller keeps adapting meanwhile.
-        stopping: Set it, from a signal handler too, to end the run.
     """
 
     def __init__(
@@ -71,12 +70,16 @@ class MicRun:
         self.canceller = canceller
         self._pairing = Pairing(RATE, canceller.frame_samples, FAR_CHANNELS)
         self.cancelling = True
-        self.stopping = False
+        self._stopping = False
         self._server, self._choice, self._on_devices = server, choice, on_devices
 
     @property
     def dropouts(self) -> int:
         return self._pairing.dropouts
+
+    def stop(self) -> None:
+        """End the run. A signal handler may call it."""
+        self._stopping = True
 
     def chunks(self) -> Generator[Signals, None, None]:
         """Run, yielding audio once it has been passed on. With no mic, that is silence."""
@@ -96,7 +99,7 @@ class MicRun:
         compensator, devices = LatencyCompensator(self.canceller, mic_channels=1), None
         bypass = Bypass(RATE)
         silence_from_s = time.monotonic() + _MIC_SILENT_S
-        while not self.stopping:
+        while not self._stopping:
             connection.wait(_IDLE_WAIT_S)
             now_s = time.monotonic()
             if devices != self._choice.devices:

@@ -17,8 +17,9 @@ import pytest
 import soundfile
 
 import aec
-from tests.doc_examples import example
-from tests.signals import RATE, ratio_db, speech
+from aec.files import bundled
+from tests.doc_examples import VOICE_AGENTS
+from tests.signals import RATE, ratio_db
 
 pytestmark = [
     pytest.mark.realtime,
@@ -158,12 +159,10 @@ def test_a_monitor_that_is_the_speaker_under_another_name_is_refused(server):
     assert "the microphone hears the monitor" in stderr
 
 
-def test_the_documented_sounddevice_example(server):
-    reply = speech(6)
-    soundfile.write("reply.wav", reply, RATE)
-    code = example("voice-agents.md", "sd.Stream")
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+def test_the_sounddevice_example(server):
+    command = [sys.executable, VOICE_AGENTS / "sounddevice_callback.py"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=180)
     assert (done.returncode, done.stdout) == (0, ""), done.stderr
-    heard = soundfile.read("heard.wav")[0]
-    assert len(heard) > 5 * RATE
-    assert np.std(heard[-2 * RATE :]) < reply.std() * 10 ** (-30 / 20)
+    heard, reply = soundfile.read("heard.wav")[0], soundfile.read(bundled.FAR)[0]
+    assert len(heard) > 0.9 * len(reply)
+    assert np.std(heard[-3 * RATE :]) < reply.std() * 10 ** (-30 / 20)

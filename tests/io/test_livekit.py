@@ -16,19 +16,19 @@ from livekit.agents.voice import io
 
 import aec
 from aec.io.livekit import with_echo_cancellation
-from tests.doc_examples import example
+from tests.doc_examples import voice_agent_example
 from tests.io.calls import Heard, dbfs, until, voice
 from tools.agents.caller import Caller, from_pcm, to_pcm
 from tools.agents.clock import simulate
 from tools.agents.livekit_bot import frames_of
-from tools.agents.room import open_room
+from tools.agents.livekit_room import open_room
 
 RATE = 24000
 
 
-class Ear(io.AudioInput):
+class Listener(io.AudioInput):
     def __init__(self, source, heard):
-        super().__init__(label="ear", source=source)
+        super().__init__(label="listener", source=source)
         self.heard, self.formats = heard, set()
 
     async def __anext__(self):
@@ -38,7 +38,7 @@ class Ear(io.AudioInput):
         return frame
 
 
-def deaf_session():
+def session_without_vad():
     return AgentSession(vad=None, turn_handling={"turn_detection": "manual"})
 
 
@@ -53,29 +53,29 @@ def call(script, *, agent=None, canceller=None, **input_options):
 
     async def main():
         async with open_room(caller) as room:
-            session = deaf_session()
+            session = session_without_vad()
             options = room_io.RoomOptions(audio_input=audio_input)
             await session.start(agent or Agent(instructions=""), room=room, room_options=options)
             with_echo_cancellation(session, canceller)
-            session.input.audio = ear = Ear(session.input.audio, Heard(caller))
+            session.input.audio = listener = Listener(session.input.audio, Heard(caller))
             await script(session, room)
             await session.aclose()
-            return ear
+            return listener
 
-    ear = simulate(main(), limit_s=60)
-    assert len(ear.formats) == 1, "frames should keep their format"
-    return ear.heard
+    listener = simulate(main(), limit_s=60)
+    assert len(listener.formats) == 1, "frames should keep their format"
+    return listener.heard
 
 
-def test_the_documented_agent_stops_for_the_user_and_not_for_itself(tmp_path, monkeypatch):
+def test_the_example_agent_stops_for_the_user_and_not_for_itself(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     soundfile.write("reply.wav", voice("far", 14, 22050), 22050)
-    names, caller = {"__name__": "agent"}, Caller(RATE, poor=True)
-    exec(example("voice-agents.md", "AgentServer"), names)
+    agent, caller = voice_agent_example("livekit_agent", monkeypatch), Caller(RATE, poor=True)
+    agent.REPLY = "reply.wav"
 
     async def main():
         async with open_room(caller) as room:
-            answering = asyncio.create_task(names["answer"](SimpleNamespace(room=room)))
+            answering = asyncio.create_task(agent.answer(SimpleNamespace(room=room)))
             await until(caller, 8)
             caller.say(voice("near", 1.5, RATE))
             await asyncio.gather(answering, until(caller, 12))
@@ -85,7 +85,7 @@ def test_the_documented_agent_stops_for_the_user_and_not_for_itself(tmp_path, mo
     assert all(sounding[:9]) and not sounding[10]
 
 
-def test_the_turn_after_an_interruption_is_clean_and_the_user_is_heard():
+def test_the_reply_after_an_interruption_is_clean_and_the_user_is_heard():
     async def script(session, room):
         say(session, 10)
         await until(room.caller, 5.013)
@@ -189,7 +189,7 @@ def test_the_rooms_gain_control_runs_after_the_canceller():
     assert heard.dbfs(4, 6) > dbfs(heard.caller.mic, RATE, 4, 6) + 3
 
 
-def test_frames_that_the_gain_control_cannot_take_pass_it_by():
+def test_frames_that_the_gain_control_cannot_take_bypass_it():
     heard = call(lambda _, room: until(room.caller, 1), auto_gain_control=True, frame_size_ms=15)
     assert heard.dbfs(0.5, 1) == pytest.approx(dbfs(heard.caller.mic, RATE, 0.5, 1), abs=2)
 
@@ -204,7 +204,7 @@ def test_a_greeting_from_on_enter_is_cancelled():
 
 
 class Speaker(io.AudioOutput):
-    """A sink that is no room's: it pauses at once and loses nothing."""
+    """A sink other than a LiveKit room's: it pauses at once and loses nothing."""
 
     def __init__(self):
         super().__init__(label="speaker", capabilities=io.AudioOutputCapabilities(pause=True))
@@ -246,7 +246,7 @@ class Microphone(io.AudioInput):
 
 
 async def session_with_own_ends(caller, period_s=0.02):
-    session = deaf_session()
+    session = session_without_vad()
     session.output.audio = Speaker()
     session.input.audio = Microphone(caller, session.output.audio, period_s)
     await session.start(Agent(instructions=""))
@@ -261,7 +261,7 @@ def test_other_audio_ends_set_the_pace_whatever_the_clock_says(period_s):
     async def main():
         session = await session_with_own_ends(caller, period_s)
         with_echo_cancellation(session, aec.EchoCanceller(RATE))
-        session.input.audio = Ear(session.input.audio, heard)
+        session.input.audio = Listener(session.input.audio, heard)
         say(session, 8)
         for frames, action in [
             (200, session.output.audio.pause),
@@ -281,7 +281,7 @@ def test_mistakes_are_named():
     async def main():
         canceller = aec.EchoCanceller(RATE)
         with pytest.raises(ValueError, match=r"after `await session.start"):
-            with_echo_cancellation(deaf_session(), canceller)
+            with_echo_cancellation(session_without_vad(), canceller)
         session = await session_with_own_ends(Caller(RATE))
         with pytest.raises(TypeError, match="EchoCanceller"):
             with_echo_cancellation(session, RATE)

@@ -62,7 +62,7 @@ class Room(BaseTransport):
         self._output.write_audio_frame = self._play
         self.played = np.zeros(OUT_RATE, np.float32)
         self.near = noise(20, -75)
-        self.deaf_s = (0, 0)
+        self.mic_off_s = (0, 0)
         self.mic, self.heard = [], asyncio.Queue()
         self.out, self.on_time = [], None
 
@@ -79,7 +79,7 @@ class Room(BaseTransport):
         for mic in sound[-len(frame.audio) // 2 * RATE // OUT_RATE :].reshape(-1, FRAME):
             time_s = len(self.mic) / 50
             self.mic.append(mic + self.near[len(self.mic) * FRAME % len(self.near) :][:FRAME])
-            if self.deaf_s[0] <= time_s < self.deaf_s[1]:
+            if self.mic_off_s[0] <= time_s < self.mic_off_s[1]:
                 self.out.append(self.mic[-1])
             else:
                 recorded = frames.InputAudioRawFrame(pcm(self.mic[-1]), RATE, 1)
@@ -150,10 +150,10 @@ def test_the_documented_agent_hears_the_user_and_not_itself(monkeypatch):
     assert ratio_db(user, out[14 * RATE : 16 * RATE] - user) >= 10
 
 
-@pytest.mark.parametrize("deaf_s", [(0, 1.5), (0, 0.04), (3, 3.3), (3, 3.04)])
-def test_a_mic_that_starts_late_or_loses_frames(deaf_s):
+@pytest.mark.parametrize("mic_off_s", [(0, 1.5), (0, 0.04), (3, 3.3), (3, 3.04)])
+def test_a_mic_that_starts_late_or_loses_frames(mic_off_s):
     transport = cancelling_room()
-    transport.deaf_s = deaf_s
+    transport.mic_off_s = mic_off_s
     mic, out = talk(transport, 10, {0.1: says(10)})
     assert ratio_db(mic, out, 8, 10) >= 30
 

@@ -25,13 +25,13 @@ from pipecat.workers.runner import WorkerRunner
 
 import aec
 from aec.io.pipecat import with_echo_cancellation
-from tests.doc_examples import example
+from tests.doc_examples import voice_agent_example
 from tests.io.calls import Heard, dbfs, until, voice
 from tests.io.test_pipecat import Agent, Background
 from tools.agents.caller import Caller, to_pcm
 from tools.agents.clock import LOOPBACK, every, simulate
+from tools.agents.livekit_room import open_room
 from tools.agents.phone import PHONE_RATE, call_app
-from tools.agents.room import open_room
 
 DUPLEX = {"audio_in_enabled": True, "audio_out_enabled": True}
 
@@ -52,8 +52,8 @@ async def run_bot(transport, heard, script, in_rate, out_rate):
     await running
 
 
-def interrupted_turns(starts_s, rate):
-    """A first turn, and then turns that each follow an interruption by 0.7 s."""
+def interrupted_replies(starts_s, rate):
+    """A first reply, and then replies that each follow an interruption by 0.7 s."""
     script = {}
     for number, start_s in enumerate([0.5, *starts_s]):
         if number:
@@ -68,14 +68,14 @@ def twilio():
     return TwilioFrameSerializer("stream", params=offline)
 
 
-def test_the_documented_bot_stops_for_the_caller_and_not_for_itself(tmp_path, monkeypatch):
+def test_the_example_bot_stops_for_the_caller_and_not_for_itself(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     soundfile.write("reply.wav", voice("far", 14, 22050), 22050)
-    names, caller = {}, Caller(PHONE_RATE, poor=True)
-    exec(example("voice-agents.md", "TwilioFrameSerializer"), names)
+    bot = voice_agent_example("pipecat_twilio_bot", monkeypatch)
+    bot.REPLY, caller = "reply.wav", Caller(PHONE_RATE, poor=True)
 
     async def main():
-        async with call_app(names["app"], caller) as phone:
+        async with call_app(bot.app, caller) as phone:
             await until(caller, 8)
             caller.say(voice("near", 1.5, PHONE_RATE))
             await until(caller, 11)
@@ -90,7 +90,7 @@ def test_the_documented_bot_stops_for_the_caller_and_not_for_itself(tmp_path, mo
 @pytest.mark.parametrize(
     ("in_rate", "out_rate", "seed"), [(8000, 8000, 0), (8000, 8000, 1), (16000, 24000, 2)]
 )
-def test_turns_after_interruptions_on_a_telephone_are_clean(in_rate, out_rate, seed):
+def test_replies_after_interruptions_on_a_telephone_are_clean(in_rate, out_rate, seed):
     caller, app, done = Caller(PHONE_RATE, seed=seed), FastAPI(), asyncio.Event()
     heard, starts_s = Heard(caller), 6 + 3.813 * np.arange(5)
 
@@ -99,7 +99,7 @@ def test_turns_after_interruptions_on_a_telephone_are_clean(in_rate, out_rate, s
         await websocket.accept()
         params = FastAPIWebsocketParams(**DUPLEX, serializer=twilio())
         params = with_echo_cancellation(params, aec.EchoCanceller(in_rate))
-        script = interrupted_turns(starts_s, out_rate)
+        script = interrupted_replies(starts_s, out_rate)
         await run_bot(
             FastAPIWebsocketTransport(websocket, params), heard, script, in_rate, out_rate
         )
@@ -124,7 +124,7 @@ def test_on_the_livekit_transport_the_bot_is_prompt_and_its_echo_is_removed():
         async with open_room(caller):
             params = with_echo_cancellation(LiveKitParams(**DUPLEX), aec.EchoCanceller(16000))
             transport = LiveKitTransport(f"ws://{LOOPBACK}", "token", "room", params)
-            await run_bot(transport, heard, interrupted_turns(starts_s, 24000), 16000, 24000)
+            await run_bot(transport, heard, interrupted_replies(starts_s, 24000), 16000, 24000)
 
     simulate(main(), limit_s=60)
     sent, played = (

@@ -1,1 +1,1 @@
-"""Voice agents in real frameworks, talking to a simulated caller on a simulated clock."""
+"""Voice agents, on aec.Duplex and in real frameworks, talking to a simulated user."""

@@ -4,35 +4,47 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
+from tools.agents.assistant import converse_with_assistant
 from tools.agents.clock import simulate
-from tools.agents.conversation import Tally, converse
+from tools.agents.conversation import Tally, converse, speech_from
 
 
 @click.command()
-@click.argument("framework", type=click.Choice(["livekit", "pipecat"]))
+@click.argument("framework", type=click.Choice(["assistant", "livekit", "pipecat"]))
 @click.argument("speech", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--minutes", type=click.FloatRange(0, 50, min_open=True), default=10.0)
-@click.option("--seed", type=click.IntRange(0), default=0, help="Picks the room and the talk.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="Picks the room and the speech.")
 def main(framework: str, speech: Path, minutes: float, seed: int) -> None:
-    """Count a bot's false and missed interruptions, with and without aec.
+    """Count how often a bot interrupts itself, and how many barge-ins it misses.
 
-    SPEECH is a folder of clean speech. The clock is simulated, so the machine's load does not
-    change the result.
+    `assistant` is the example for aec.Duplex. The frameworks run with and without aec. SPEECH is a
+    folder of clean speech. The clock is simulated, so load does not change the result.
     """
+    click.echo("| | Replies | Stopped by its own echo | Barge-ins missed |\n|---|---|---|---|")
+    if framework == "assistant":
+        voices = speech_from(speech, np.random.default_rng(seed))
+        _print_row("assistant", tally := converse_with_assistant(voices, 60 * minutes, seed))
+        if times_s := tally.reaction_times_s:
+            click.echo(
+                f"\nFrom a barge-in to interrupt(): median {np.median(times_s):.2f} s, "
+                f"longest {max(times_s):.2f} s"
+            )
+        return
     open_call = _call_opener(framework)
 
     async def talk(cancel: bool) -> Tally:
         async with open_call(cancel, seed) as (bot, caller):
             return await converse(bot, caller, speech, 60 * minutes, seed)
 
-    click.echo("| | Turns | Stopped by its own echo | Interruptions missed |\n|---|---|---|---|")
     for name, cancel in (("with aec", True), ("without", False)):
-        tally = simulate(talk(cancel))
-        click.echo(
-            f"| {framework}, {name} | {tally.turns} | {tally.self_interruptions} "
-            f"| {tally.missed} of {tally.interruptions} |"
-        )
+        _print_row(f"{framework}, {name}", simulate(talk(cancel)))
+
+
+def _print_row(name: str, tally: Tally) -> None:
+    missed = f"{tally.missed} of {tally.barge_ins}"
+    click.echo(f"| {name} | {tally.replies} | {tally.self_interruptions} | {missed} |")
 
 
 def _call_opener(framework: str) -> Any:

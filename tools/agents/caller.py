@@ -25,7 +25,7 @@ def from_pcm(audio: bytes | memoryview) -> Signal:
 
 
 class Caller:
-    """Turns what is played into what the microphone hears, `delay_s` later, and records both."""
+    """Gives what the microphone hears of the loudspeaker, `delay_s` later, and records both."""
 
     def __init__(self, rate: int, *, delay_s: float = 0.12, poor: bool = False, seed: int = 0):
         self.rate = rate
@@ -40,7 +40,7 @@ class Caller:
         self._mic: list[Signal] = []
         self._convolved = 0  # blocks of `_played`
         self._echo = np.zeros(round(delay_s * rate), np.float32)
-        self._ringing = np.zeros(len(path) - 1, np.float32)
+        self._overlap = np.zeros(len(path) - 1, np.float32)
         self._voice = np.zeros(0, np.float32)
         self._count = 0
 
@@ -76,11 +76,11 @@ class Caller:
         return mic
 
     def _convolve(self) -> None:
-        """The delay lets many blocks be taken at once, which is far quicker."""
+        """Overlap-add. Thanks to the delay, many blocks can be done at once, which is quicker."""
         sound = np.concatenate(self._played[self._convolved :])
         self._convolved = len(self._played)
         if self._knee:
             sound = self._knee * np.tanh(sound / self._knee)
         echo = fftconvolve(sound, self._path)
-        echo[: len(self._ringing)] += self._ringing
-        self._echo, self._ringing = np.r_[self._echo, echo[: len(sound)]], echo[len(sound) :]
+        echo[: len(self._overlap)] += self._overlap
+        self._echo, self._overlap = np.r_[self._echo, echo[: len(sound)]], echo[len(sound) :]

@@ -13,7 +13,7 @@ from unittest import mock
 Result = TypeVar("Result")
 
 LOOPBACK = "127.0.0.1"
-_TURN_S = 1e-5  # each turn of the loop takes time, so that a task that spins cannot stop the clock
+_ITERATION_S = 1e-5  # each iteration takes time, so that a task that spins cannot stop the clock
 _LIMIT_S = 3600
 
 
@@ -22,7 +22,7 @@ class _Selector(selectors.DefaultSelector):
 
     def select(self, timeout: float | None = None) -> Any:
         events = super().select(0)
-        self.elapsed_s += _TURN_S + (0 if events else timeout or 0)
+        self.elapsed_s += _ITERATION_S + (0 if events else timeout or 0)
         return events
 
 

@@ -1,7 +1,8 @@
-"""A bot that talks on and on, a user who cuts in now and then, and the count of who stopped it."""
+"""A bot that keeps talking, a user who barges in now and then, and a count of the mistakes."""
 
 import asyncio
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
@@ -12,45 +13,56 @@ from tools.agents.caller import SPEECH_DBFS, Caller
 from tools.simulation.corpus import talkers
 from tools.simulation.sources import RATE, Signal, at_level, talk
 
-_TURN_S = (7, 14)
-_REPLY_DELAY_S = (0.8, 2)
-_USER_PERIOD_S = 20
-_USER_START_S = (0.3, 4)  # into a turn
-_USER_TALK_S = 2.0
-_REACTION_S = 0.5  # after the user's last word, a stop still counts as theirs
+# Pairs are the ranges of random times.
+REPLY_S = (7, 14)
+RESPONSE_DELAY_S = (0.8, 2)
+BARGE_IN_AFTER_S = (0.3, 4)  # from the start of a reply
+USER_TALK_S = 2.0
+REPLY_PAUSE_S, USER_PAUSE_S = 0.3, 0.02
+REACTION_S = 0.5  # a stop this soon after the user's last word still counts as caused by them
+_BARGE_IN_PERIOD_S = 20
 # LiveKit ignores interruptions in the first 3 s of speech, so the user waits at first.
-_FIRST_USER_S = 10
+_FIRST_BARGE_IN_S = 10
+
+# Makes speech of a length in seconds, at a sample rate, with pauses of about a length in seconds.
+Speech = Callable[[float, int, float], Signal]
 
 
 class Bot(Protocol):
     """A framework's agent.
 
     Attributes:
-        stopped: Set when the framework stops the bot's speech, because it hears someone.
+        stopped: Set when the framework stops the bot's speech, because it detects a voice.
     """
 
     rate: int
     stopped: asyncio.Event
 
     async def say(self, speech: Signal) -> None:
-        """Give up any speech that was stopped, and start this."""
+        """Discard any speech that was stopped, and start this."""
 
 
 @dataclass
 class Tally:
-    turns: int = 0
+    replies: int = 0
     self_interruptions: int = 0
-    interruptions: int = 0
+    barge_ins: int = 0
     missed: int = 0
+    reaction_times_s: list[float] = field(default_factory=list)
+
+
+def speech_from(folder: Path, rng: np.random.Generator) -> Speech:
+    def speech(length_s: float, rate: int, pause_s: float) -> Signal:
+        voice = talk(rng, talkers(folder, rng), round(length_s * RATE), pause_s, spurt_s=30)
+        return soxr.resample(at_level(voice, SPEECH_DBFS), RATE, rate)
+
+    return speech
 
 
 async def converse(bot: Bot, caller: Caller, folder: Path, seconds: float, seed: int) -> Tally:
     """Both speak with the voices in `folder`."""
-    rng, tally, user_due_s = np.random.default_rng(seed), Tally(), float(_FIRST_USER_S)
-
-    def speech(length_s: float, rate: int, pause_s: float) -> Signal:
-        voice = talk(rng, talkers(folder, rng), round(length_s * RATE), pause_s, spurt_s=30)
-        return soxr.resample(at_level(voice, SPEECH_DBFS), RATE, rate)
+    rng, tally, barge_in_due_s = np.random.default_rng(seed), Tally(), float(_FIRST_BARGE_IN_S)
+    speech = speech_from(folder, rng)
 
     async def stops_within(limit_s: float) -> bool:
         try:
@@ -59,20 +71,20 @@ async def converse(bot: Bot, caller: Caller, folder: Path, seconds: float, seed:
             return False
 
     while caller.time_s < seconds:
-        await asyncio.sleep(rng.uniform(*_REPLY_DELAY_S))
-        turn_s, user_cuts_in = rng.uniform(*_TURN_S), caller.time_s >= user_due_s
-        alone_s = rng.uniform(*_USER_START_S) if user_cuts_in else turn_s + _REACTION_S
-        await bot.say(speech(turn_s, bot.rate, pause_s=0.3))
+        await asyncio.sleep(rng.uniform(*RESPONSE_DELAY_S))
+        reply_s, user_barges_in = rng.uniform(*REPLY_S), caller.time_s >= barge_in_due_s
+        alone_s = rng.uniform(*BARGE_IN_AFTER_S) if user_barges_in else reply_s + REACTION_S
+        await bot.say(speech(reply_s, bot.rate, REPLY_PAUSE_S))
         bot.stopped.clear()
-        tally.turns += 1
+        tally.replies += 1
         if await stops_within(alone_s):
             tally.self_interruptions += 1
-        elif user_cuts_in:
-            user_due_s += _USER_PERIOD_S
-            tally.interruptions += 1
-            caller.say(speech(_USER_TALK_S, caller.rate, pause_s=0.02))
-            await asyncio.sleep(_USER_TALK_S + _REACTION_S)
+        elif user_barges_in:
+            barge_in_due_s += _BARGE_IN_PERIOD_S
+            tally.barge_ins += 1
+            caller.say(speech(USER_TALK_S, caller.rate, USER_PAUSE_S))
+            await asyncio.sleep(USER_TALK_S + REACTION_S)
             if not bot.stopped.is_set():
                 tally.missed += 1
-                await stops_within(turn_s - alone_s - _USER_TALK_S)
+                await stops_within(reply_s - alone_s - USER_TALK_S)
     return tally

@@ -1,4 +1,4 @@
-"""A LiveKit `AgentSession` with its own voice detector, in a room with no server."""
+"""A LiveKit `AgentSession` with its own voice detector, in a simulated LiveKit room."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -11,7 +11,7 @@ from livekit.agents import Agent, AgentSession
 from aec import EchoCanceller
 from aec.io.livekit import with_echo_cancellation
 from tools.agents.caller import Caller, to_pcm
-from tools.agents.room import open_room
+from tools.agents.livekit_room import open_room
 from tools.simulation.sources import Signal
 
 ROOM_RATE = 24000
@@ -36,7 +36,7 @@ class LiveKitBot:
             self.stopped.set()
             pause()
 
-        output.pause = note_pause  # the session's first answer to a voice
+        output.pause = note_pause  # the session's first reaction to a voice
 
     async def say(self, speech: Signal) -> None:
         await self._session.interrupt()  # as a transcript of the user's words would

@@ -20,7 +20,7 @@ from tools.agents.clock import LOOPBACK, every
 
 PHONE_RATE = 8000
 _PACKET_S = 0.02
-# Each message is held up by a random time, in both directions, and none overtakes another.
+# Each message is delayed by a random time, in both directions, and none overtakes another.
 _MEAN_JITTER_S, _MAX_JITTER_S = 0.008, 0.04
 
 _MU_LAW = soundfile.read(
@@ -55,7 +55,12 @@ class Phone:
         for message in ({"event": "connected"}, {"event": "start", "start": start}):
             await self._websocket.send(json.dumps(message))
         async with asyncio.TaskGroup() as group:
-            for job in (every(_PACKET_S, self._tick), self._send(), self._receive(), self._obey()):
+            for job in (
+                every(_PACKET_S, self._tick),
+                self._send(),
+                self._receive(),
+                self._handle_messages(),
+            ):
                 group.create_task(job)
 
     def _tick(self) -> None:
@@ -63,7 +68,7 @@ class Phone:
         played, self._unplayed = self._unplayed[:count], self._unplayed[count:]
         mic = self._caller.exchange(np.pad(played, (0, count - len(played))))
         payload = base64.b64encode(_CODES[np.searchsorted(_THRESHOLDS, mic)].tobytes()).decode()
-        self._hold_up(self._up, {"event": "media", "media": {"payload": payload}})
+        self._add_jitter(self._up, {"event": "media", "media": {"payload": payload}})
 
     async def _send(self) -> None:
         while True:
@@ -71,9 +76,9 @@ class Phone:
 
     async def _receive(self) -> None:
         async for text in self._websocket:
-            self._hold_up(self._down, json.loads(text))
+            self._add_jitter(self._down, json.loads(text))
 
-    async def _obey(self) -> None:
+    async def _handle_messages(self) -> None:
         while True:
             message = await self._arrival(self._down)
             if message.get("event") == "media":
@@ -83,7 +88,7 @@ class Phone:
                 self._unplayed = self._unplayed[:0]
                 self.clears_s.append(self._caller.time_s)
 
-    def _hold_up(self, line: asyncio.Queue[tuple[float, Any]], message: Any) -> None:
+    def _add_jitter(self, line: asyncio.Queue[tuple[float, Any]], message: Any) -> None:
         jitter_s = min(self._rng.exponential(_MEAN_JITTER_S), _MAX_JITTER_S)
         line.put_nowait((time.monotonic() + jitter_s, message))
 

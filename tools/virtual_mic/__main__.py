@@ -19,7 +19,7 @@ from tools.virtual_mic.room import Recorder, Room, play
 
 _SPEECH_DBFS = -26
 _POOR_KNEE = 2 * float(gain(_SPEECH_DBFS))
-# A call: the far end alone, of which the second half is judged; both; and the user alone.
+# A call: the far end alone, of which the second half is measured; both; and the user alone.
 _FAR_ALONE_S, _DOUBLE_TALK_S, _NEAR_ALONE_S = 16, 8, 5
 _SETTLE_S = 1.5
 _CANCELLERS = {"aec mic": "aec_mic", "module-echo-cancel": "module_mic"}
@@ -33,8 +33,10 @@ _MODULE_OPTIONS = {
 @click.command()
 @click.argument("speech", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--calls", type=click.IntRange(1), default=4, help="On each server; 4 by default.")
-@click.option("--server", "servers", type=click.Choice(SERVERS), multiple=True, help="Or both.")
-@click.option("--vm-steps", is_flag=True, help="Keep PipeWire's long steps for virtual machines.")
+@click.option(
+    "--server", "servers", type=click.Choice(SERVERS), multiple=True, help="Both by default."
+)
+@click.option("--vm-steps", is_flag=True, help="Keep PipeWire's long period for virtual machines.")
 def main(speech: Path, calls: int, servers: tuple[str, ...], vm_steps: bool) -> None:
     """Measure `aec mic` beside module-echo-cancel, in real time, on private sound servers.
 

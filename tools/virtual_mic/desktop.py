@@ -15,7 +15,7 @@ from aec.kernels.code_cache import cache_folder
 RATE = 48000
 SERVERS = ("pulseaudio", "pipewire")
 RAW = ("--raw", "--format=float32le", f"--rate={RATE}")
-_PATIENCE_S = 90
+_TIMEOUT_S = 90
 # WirePlumber would otherwise open the machine's real devices.
 _NO_HARDWARE = {
     "wireplumber/main.lua.d/89-private.lua": "".join(
@@ -23,7 +23,7 @@ _NO_HARDWARE = {
     ),
     "wireplumber/bluetooth.lua.d/90-enable-all.lua": "",
 }
-# In a virtual machine PipeWire works in steps of 21 ms or more, and elsewhere of 5 ms or more.
+# In a virtual machine PipeWire has a processing period of 21 ms or more, and elsewhere of 5 ms.
 _AS_ON_HARDWARE = {
     "pipewire/pipewire.conf.d/private.conf": "context.properties = { vm.overrides = {} }",
     "pipewire/pipewire-pulse.conf.d/private.conf": "pulse.properties = { vm.overrides = {} }",
@@ -31,7 +31,7 @@ _AS_ON_HARDWARE = {
 
 
 def wait_for(condition: Callable[[], Any], what: str) -> None:
-    deadline_s = time.monotonic() + _PATIENCE_S
+    deadline_s = time.monotonic() + _TIMEOUT_S
     while not condition():
         if time.monotonic() > deadline_s:
             raise TimeoutError(f"gave up waiting for {what}")
@@ -69,7 +69,7 @@ class Desktop:
 
     def pactl(self, *arguments: str) -> str:
         return subprocess.check_output(
-            ["pactl", *arguments], env=self.environment, text=True, timeout=_PATIENCE_S
+            ["pactl", *arguments], env=self.environment, text=True, timeout=_TIMEOUT_S
         ).strip()
 
     def names(self, kind: str) -> list[str]:

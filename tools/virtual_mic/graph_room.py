@@ -1,4 +1,4 @@
-"""A room inside PipeWire's graph, so that its echo comes as soon as a real one.
+"""A room inside PipeWire's graph, so that its echo has the short delay of a real one.
 
 On PipeWire, the pipe of a `Room` adds 100 ms or so, at which module-echo-cancel removes nothing.
 """

@@ -79,7 +79,7 @@ class AudioStream:
 
 
 class Room(rtc.EventEmitter[Any]):
-    """A room with one caller in it. The agent must send at the caller's rate.
+    """A LiveKit room with one caller in it. The agent must send at the caller's rate.
 
     Attributes:
         muted: While it is true, the caller's frames are lost.

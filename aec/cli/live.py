@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from aec import limits
+from aec.cli.live_state import state_option
 from aec.cli.options import (
     PATH,
     GroupedCommand,
@@ -23,7 +24,7 @@ def _check_duration(_: click.Context, __: click.Parameter, value: float | None) 
 
 
 @click.command("live", cls=GroupedCommand)
-@click.option("--play", type=PATH, metavar="FILE", help="The far end; bundled speech by default.")
+@click.option("--play", type=PATH, metavar="FILE", help="What to play; bundled speech by default.")
 @click.option(
     "-o", "--output", type=PATH, metavar="OUT", help="The result; a new aec-live.wav by default."
 )
@@ -33,14 +34,14 @@ def _check_duration(_: click.Context, __: click.Parameter, value: float | None) 
     type=float,
     metavar="S",
     callback=_check_duration,
-    help="Run this long, repeating the far end; inf runs until stopped. By default, play it once.",
+    help="Run this long, repeating the file; inf runs until stopped. By default, play it once.",
 )
 @click.option("--input-device", metavar="D", help="The microphone: an index or part of a name.")
 @click.option("--output-device", metavar="D", help="The speaker: an index or part of a name.")
 @click.option("--monitor-device", metavar="D", help="Headphones on which to hear the result live.")
 @click.option("--compare", is_flag=True, help="Afterwards, play the last 15 s before and after.")
 @click.option("--save-mic", type=PATH, metavar="WAV", help="Keep the raw mic, for `aec cancel`.")
-@click.option("--save-far", type=PATH, metavar="WAV", help="Keep the far end as it was played.")
+@click.option("--save-far", type=PATH, metavar="WAV", help="Keep what the speaker played.")
 @log_option
 @plot_option
 @json_option
@@ -48,7 +49,7 @@ def _check_duration(_: click.Context, __: click.Parameter, value: float | None) 
     "--rate",
     type=click.IntRange(limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE),
     metavar="HZ",
-    help="The sample rate to ask the devices for; the far end's by default.",
+    help="The sample rate to ask the devices for; the file's by default.",
 )
 @click.option(
     "--latency-ms",
@@ -57,11 +58,12 @@ def _check_duration(_: click.Context, __: click.Parameter, value: float | None) 
     metavar="MS",
     help=f"Device buffering; {limits.DEFAULT_LATENCY_MS} by default. Raise it against dropouts.",
 )
+@state_option
 @canceller_options
 def command(output: Path | None, **chosen: Any) -> None:
     """Cancel echo live, with a microphone and a speaker.
 
-    Plays the far end and records the microphone without it. Talk over it to hear the effect.
+    Plays a file and records the microphone without its echo. Talk over it to try it.
     Space switches cancellation off and on; q or Ctrl-C stops and saves.
     """
     from aec.cli.live_session import LiveOptions, run_session

@@ -14,6 +14,7 @@ from aec.canceller import EchoCanceller
 from aec.cli.live_files import LiveFiles
 from aec.cli.live_keys import key_presses, obey_keys
 from aec.cli.live_meters import showing_meters
+from aec.cli.live_state import keeping_state
 from aec.cli.stop_signals import stopping_on_signals
 from aec.cli.summary import print_summary
 from aec.cli.terminal import labelled, say
@@ -52,27 +53,30 @@ class LiveOptions:
     as_json: bool
     rate: int | None
     latency_ms: int
+    state: Path | None
     options: dict[str, Any]
 
 
 def run_session(settings: LiveOptions) -> None:
     far = AudioFile(settings.play or bundled.FAR)
     recordings = (settings.output, settings.save_mic, settings.save_far)
-    check_destinations([*recordings, settings.log, settings.plot], [far.path])
+    check_destinations([*recordings, settings.log, settings.plot, settings.state], [far.path])
     for path in filter(None, recordings):
         output_format(path, "PCM_16")
     run = _prepare(settings, far)
     ending: deque[Signals] = deque(maxlen=_COMPARED_S * ROWS_PER_S if settings.compare else 0)
     files = LiveFiles(run.canceller, *recordings, settings.log, settings.plot)
 
-    with stopping_on_signals(run.stop) as received:
+    with stopping_on_signals(run.stop) as received, keeping_state(run.canceller, settings.state):
+        speaker, mic = run.route.speaker, run.route.mic
+        doing = f"Playing {far.path.name} on {speaker} and recording {mic}"
+        say(f"{doing} at {run.sample_rate} Hz.", err=True)
         summary = _record(run, files, ending)
         files.finish(summary.stretches, f"Live: {far.path.name}")
-
-    _summarise(settings, far, run, summary, files)
-    if files.failure:
-        kept = ", ".join(map(str, files.written))
-        raise OSError(f"{files.failure}. What was recorded until then is in {kept}")
+        _summarise(settings, far, run, summary, files)
+        if files.failure:
+            kept = ", ".join(map(str, files.written))
+            raise OSError(f"{files.failure}. What was recorded until then is in {kept}")
     if ending and received <= {signal.SIGINT}:
         _compare(ending, run.route)
 
@@ -101,7 +105,6 @@ def _prepare(settings: LiveOptions, far: AudioFile) -> LiveRun:
 
     options: dict[str, Any] = settings.options | {"low_latency": monitor is not None}
     canceller = EchoCanceller(rate, far_channels=far_channels, **options)
-    say(f"Playing {far.path.name} on {speaker} and recording {mic} at {rate} Hz.", err=True)
     timing: dict[str, Any] = {"latency_ms": settings.latency_ms, "duration_s": settings.duration_s}
     return LiveRun(route, canceller, far, monitor=monitor, **timing)
 

@@ -3,10 +3,12 @@
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from aec.cli.live_state import keeping_state, state_option
 from aec.cli.options import GroupedCommand, canceller_options, json_option
 from aec.cli.stop_signals import stopping_on_signals
 from aec.cli.summary import print_summary
@@ -24,9 +26,14 @@ if TYPE_CHECKING:
     "--speaker", metavar="NAME", help="Whose sound to remove; the default one by default."
 )
 @json_option
+@state_option
 @canceller_options
 def command(
-    source: str | None, speaker: str | None, as_json: bool, options: dict[str, Any]
+    source: str | None,
+    speaker: str | None,
+    as_json: bool,
+    state: Path | None,
+    options: dict[str, Any],
 ) -> None:
     """Offer a microphone without echo to other programs.
 
@@ -45,7 +52,8 @@ def command(
         options["low_latency"] = True
         canceller = EchoCanceller(RATE, far_channels=FAR_CHANNELS, **options)
         run = MicRun(server, choice, canceller, _announce)
-        summary = _run_with_meters(run)
+        with stopping_on_signals(run.stop), keeping_state(canceller, state):
+            summary = _run_with_meters(run)
     lines = [labelled("Dropouts", run.dropouts)]
     print_summary(summary, as_json=as_json, lines=lines, dropouts=run.dropouts)
 
@@ -62,7 +70,6 @@ def _run_with_meters(run: "MicRun") -> "RunSummary":
     with (
         # Once a second the summary takes several milliseconds, for which the audio cannot wait.
         ThreadPoolExecutor(max_workers=1) as background,
-        stopping_on_signals(run.stop),
         key_presses() as pressed,
         showing_meters(run, q_does="stop") as show,
         closing(run.chunks()) as chunks,

@@ -1,15 +1,24 @@
 """`aec stream`: raw PCM from standard input to standard output, for ffmpeg and sox pipes."""
 
+import itertools
 import os
+import signal
+import stat
 import sys
-from typing import Any
+from pathlib import Path
+from typing import Any, TextIO
 
 import click
 
 from aec import limits
-from aec.cli.options import GroupedCommand, canceller_options
-from aec.cli.terminal import print_warnings
-from aec.faults import Fault
+from aec.cli.live_state import keeping_state, state_option
+from aec.cli.options import PATH, GroupedCommand, canceller_options
+from aec.cli.stop_signals import stopping_on_signals
+from aec.cli.stream_events import reporting
+from aec.cli.terminal import discard_output, print_warnings
+
+# How often the stats are read. A barge-in cannot wait; a warning lasts for seconds.
+_EVENT_STEP_S, _WARNING_STEP_S = 0.01, 0.25
 
 
 @click.command("stream", cls=GroupedCommand)
@@ -23,9 +32,9 @@ from aec.faults import Fault
 @click.option(
     "--format",
     "encoding",
-    type=click.Choice(["s16le", "f32le"]),
+    type=click.Choice(["s16le", "s32le", "f32le", "mulaw", "alaw"]),
     default="s16le",
-    help="The samples, in and out: 16-bit integers (the default) or 32-bit floats.",
+    help="The samples, in and out, by ffmpeg's names; s16le by default.",
 )
 @click.option(
     "--mic-channels",
@@ -39,43 +48,78 @@ from aec.faults import Fault
     type=click.IntRange(1, limits.MAX_FAR_CHANNELS),
     default=1,
     metavar="N",
-    help="How many far-end channels follow them; 1 by default.",
+    help="How many loudspeaker channels follow them; 1 by default.",
 )
+@click.option(
+    "--events",
+    type=PATH,
+    metavar="FILE",
+    help="Append a line of JSON whenever a voice or a fault starts or ends.",
+)
+@state_option
 @canceller_options
 def command(
-    rate: int, encoding: str, mic_channels: int, far_channels: int, options: dict[str, Any]
+    rate: int,
+    encoding: str,
+    mic_channels: int,
+    far_channels: int,
+    events: Path | None,
+    state: Path | None,
+    options: dict[str, Any],
 ) -> None:
     """Cancel echo in a pipe of raw PCM.
 
-    Standard input is interleaved (mic, far). Standard output is the cleaned mic, aligned with it
-    and of the same length, written as the input arrives.
+    Standard input interleaves the microphone with what the loudspeaker plays. Standard output is
+    the cleaned microphone, aligned and of the same length, written as the input arrives.
 
     \b
-    sox -M mic.wav far.wav -t s16 -r 16000 - | aec stream --rate 16000 > clean.raw
+    sox -M mic.wav speaker.wav -t s16 -r 16000 - | aec stream --rate 16000 > clean.raw
     """
     if sys.stdin.isatty():
         raise ValueError("standard input is a terminal: pipe raw PCM in; see `aec stream --help`")
     if sys.stdout.isatty():
         raise ValueError("standard output is a terminal: send the audio to a file or a pipe")
+    _check_files(events, state)
     from aec.canceller import EchoCanceller
-    from aec.io.pcm import cancel_pcm
-    from aec.report.fault_log import FaultLog
+    from aec.io.pcm import PcmRun
+    from aec.io.pcm_formats import PCM_FORMATS
 
-    canceller = EchoCanceller(rate, far_channels=far_channels, **options)
-    sample_type = "<i2" if encoding == "s16le" else "<f4"
-    fault_log = FaultLog()
-    try:
-        left_over = cancel_pcm(
-            canceller, sys.stdin.buffer, sys.stdout.buffer, sample_type, mic_channels, fault_log
+    canceller = EchoCanceller(rate, mic_channels=mic_channels, far_channels=far_channels, **options)
+    run = PcmRun(canceller, PCM_FORMATS[encoding], sys.stdin.buffer, sys.stdout.buffer)
+    with (
+        reporting(events) as reporter,
+        stopping_on_signals(run.stop) as received,
+        keeping_state(canceller, state),
+    ):
+        try:
+            for time_s in run.steps(_EVENT_STEP_S if events else _WARNING_STEP_S):
+                reporter.update(time_s, canceller.stats)
+        except BrokenPipeError:  # the reader wants no more, as with `head`
+            discard_output(sys.stdout)
+    if count := run.left_over_bytes:
+        print_warnings(
+            [
+                f"The input ends with {count} byte(s), too few for a sample of every channel. "
+                "Check --format and the channel counts."
+            ]
         )
-        if left_over:
-            print_warnings(
-                [f"The last {left_over} byte(s) were no whole frame. Check --format and channels."]
-            )
-    except BrokenPipeError:  # the reader has had enough, as `head` does; Python would flush again
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    finally:
-        # A pause of the far end, a mute or a while on a headset is no fault once it is over.
-        passing = Fault.SILENT_REFERENCE, Fault.SILENT_MIC, Fault.NO_ECHO
-        past = [fault for fault in fault_log.faults if fault not in passing]
-        print_warnings(fault.text for fault in dict.fromkeys([*past, *canceller.stats.faults]))
+    if signal.SIGINT in received:  # a script must not take the shortened output for the whole
+        raise click.Abort
+
+
+def _check_files(events: Path | None, state: Path | None) -> None:
+    """Refuse to write into the audio, or both to one file."""
+    if events and state and os.path.realpath(events) == os.path.realpath(state):
+        raise ValueError(f"--events and --state both name {state}; choose another name for one")
+    for path, stream in itertools.product(filter(None, (events, state)), (sys.stdin, sys.stdout)):
+        if _is_open_as(path, stream):
+            raise ValueError(f"{path} carries the audio; choose another name")
+
+
+def _is_open_as(path: Path, stream: TextIO) -> bool:
+    try:
+        status = path.stat()
+        is_null_device = stat.S_ISCHR(status.st_mode)
+        return not is_null_device and os.path.samestat(status, os.fstat(stream.fileno()))
+    except OSError:  # no such file yet
+        return False

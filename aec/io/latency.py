@@ -21,13 +21,13 @@ class Signals(NamedTuple):
 class LatencyCompensator:
     """Delays the inputs until their output is ready. After `flush`, the lengths are equal."""
 
-    def __init__(self, canceller: "EchoCanceller", mic_channels: int, dtype: type = np.float32):
+    def __init__(self, canceller: "EchoCanceller", mic_channels: int) -> None:
         self._canceller = canceller
         self._step = canceller.frame_samples if canceller.low_latency else 1
         self._waiting = 0  # the last samples held, which do not fill a step yet
         # The first output belongs to no input.
-        self._mic: np.ndarray = np.zeros((canceller.latency, mic_channels), dtype)
-        self._far: np.ndarray = np.zeros((canceller.latency, canceller.far_channels), dtype)
+        self._mic: np.ndarray = np.zeros((canceller.latency, mic_channels), np.float32)
+        self._far: np.ndarray = np.zeros((canceller.latency, canceller.far_channels), np.float32)
         self._wanted: np.ndarray = np.zeros(canceller.latency, bool)
 
     def process(self, mic: np.ndarray, far: np.ndarray) -> Signals:

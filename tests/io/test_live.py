@@ -92,6 +92,15 @@ def test_space_switches_cancellation_and_q_stops(audio, program, monkeypatch):
     assert len(mic) == len(audio.played[0]), "all that was captured should be saved"
 
 
+def test_a_state_file_makes_the_next_run_start_converged(audio, program):
+    removed_db = []
+    for duration_s in ("3", "0.5"):
+        options = ["--state", "room.aec", "--no-suppress", "--duration", duration_s]
+        assert program("live", *SAVING, *options)[0] == 0
+        removed_db.append(ratio_db(*read("mic", "out"), 0, 0.3))
+    assert removed_db[0] < 15 and removed_db[1] > 25
+
+
 def test_a_dropout_is_counted_and_its_delay_jump_followed(audio, program):
     def gap(stream, mic):
         stream.status, stream.in_the_air = True, np.pad(stream.in_the_air, (437, 0))
@@ -250,6 +259,8 @@ def test_compare_plays_before_and_after_once_the_mic_is_closed(audio, program):
         (["--duration", "nan"], "above 0"),
         (["--play", "far.wav", "-o", "far.wav"], "same file"),
         (["-o", "out.txt"], ".wav"),
+        (["--state", "far.wav"], "no saved canceller"),
+        (["--state", "out.wav", "-o", "out.wav"], "same file"),
     ],
 )
 def test_a_mistake_gets_one_line_before_anything_plays(audio, program, arguments, message):

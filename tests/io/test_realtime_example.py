@@ -22,7 +22,7 @@ def test_the_api_is_told_how_much_of_its_reply_the_loudspeaker_played(
     api = voice_agent_example("mock_realtime_api", monkeypatch)
     assistant = voice_agent_example("realtime_assistant", monkeypatch)
     api.REPLY, api.PAUSE_S = tmp_path / "reply.wav", 0  # the sound card outruns real time
-    soundfile.write(api.REPLY, voice("far", 12, api.RATE), api.RATE)
+    soundfile.write(api.REPLY, voice("far", 12, api.RATE) + 1e-3, api.RATE)  # never silent
     caller = Caller(api.RATE, poor=True)
     word = np.hanning(api.RATE // 2) ** 0.2 * voice("near", 0.5, api.RATE, skip_s=0.4)
     starts_s = [0.5, 6]
@@ -38,10 +38,8 @@ def test_the_api_is_told_how_much_of_its_reply_the_loudspeaker_played(
         asyncio.run(assistant.main())
 
     [heard_ms] = re.findall(r"heard (\d+) ms", capsys.readouterr().out)
-    reply = soundfile.read(api.REPLY, dtype="float32")[0]
     sounding = np.flatnonzero(caller.played)
-    start = sounding[0] - np.flatnonzero(reply)[0]
-    end = sounding[sounding < 6.5 * api.RATE][-1]
+    start, end = sounding[0], sounding[sounding < 6.5 * api.RATE][-1]
     assert 6 < end / api.RATE < 6.4
     assert int(heard_ms) == pytest.approx(1000 * (end - start) / api.RATE, abs=2)
     assert sounding[-1] > 7.5 * api.RATE, "the next reply should be playing"

@@ -10,7 +10,9 @@ import soundfile
 import soxr
 
 import aec
-from aec.io.pcm import cancel_pcm
+from aec.files.raw import RawFormat
+from aec.io.pcm import PcmRun
+from aec.io.pcm_formats import PCM_FORMATS
 from tests.doc_examples import example
 from tests.signals import RATE, echo, noise, ratio_db, room, run, speech
 
@@ -27,19 +29,53 @@ class Trickle(io.BytesIO):
         return self.read(333)
 
 
+def clean(data, name="s16le", source=io.BytesIO):
+    """The output, and the count of left-over bytes."""
+    stream = PcmRun(aec.EchoCanceller(RATE), PCM_FORMATS[name], source(data), sink := io.BytesIO())
+    list(stream.steps(0.25))
+    return sink.getvalue(), stream.left_over_bytes
+
+
+def libsndfile_decodes(data, name):
+    layout = RawFormat(RATE, name).for_soundfile()
+    return soundfile.read(io.BytesIO(data), dtype="float32", **layout)[0]
+
+
 @pytest.mark.parametrize("count", [0, 1, 100, 8000])
 def test_output_is_aligned_and_as_long_as_the_input(count):
-    sink, frames = io.BytesIO(), FRAMES[:count]
-    left_over = cancel_pcm(
-        aec.EchoCanceller(RATE), Trickle(frames.tobytes() + b"x"), sink, "<i2", 1
-    )
-    assert left_over == 1
-    assert sink.getvalue() == run(aec.EchoCanceller(RATE), *frames.T).tobytes()
+    expected = run(aec.EchoCanceller(RATE), *FRAMES[:count].T).tobytes()
+    assert clean(FRAMES[:count].tobytes() + b"x", source=Trickle) == (expected, 1)
+
+
+@pytest.mark.parametrize(("name", "silence"), [("mulaw", 0xFF), ("alaw", 0xD5)])
+def test_the_telephone_codes_are_those_of_libsndfile(name, silence):
+    codec, codes = PCM_FORMATS[name], np.arange(256, dtype=np.uint8)
+    levels = libsndfile_decodes(codes.tobytes(), name)
+    np.testing.assert_array_equal(codec.decode(codes), levels)
+    assert codec.encode(np.zeros(1)) == silence
+    wanted = np.linspace(-1.5, 1.5, 3001)
+    nearest = np.abs(wanted[:, None] - levels).min(axis=1)
+    np.testing.assert_allclose(abs(codec.decode(codec.encode(wanted)) - wanted), nearest, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", PCM_FORMATS)
+def test_every_format_loses_the_echo_and_keeps_the_voice(cli, monkeypatch, name):
+    voice, layout = speech(1), RawFormat(RATE, name, 2).for_soundfile()
+    with soundfile.SoundFile(data := io.BytesIO(), "w", **layout) as file:
+        file.write(np.c_[np.r_[MIC, voice], np.r_[FAR, 0 * voice]])
+    data.seek(0)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdin", io.TextIOWrapper(data))
+        patch.setattr(sys, "stdout", stdout := io.TextIOWrapper(io.BytesIO()))
+        assert cli(f"stream --rate {RATE} --format {name}")[0] == 0
+    out = libsndfile_decodes(stdout.buffer.getvalue(), name)
+    assert len(out) == 5 * RATE and ratio_db(MIC, out, 3, 4) >= 25
+    assert ratio_db(voice, out[4 * RATE :] - voice, 0.4) >= 15
 
 
 def test_a_wav_file_is_refused():
     with pytest.raises(ValueError, match="not raw PCM"):
-        cancel_pcm(aec.EchoCanceller(RATE), io.BytesIO(b"RIFF" * 20), io.BytesIO(), "<i2", 1)
+        clean(b"RIFF" * 20)
 
 
 def test_floats_with_two_mics_and_two_speakers():
@@ -69,11 +105,11 @@ def test_each_frame_is_answered_at_once_and_a_closed_reader_ends_it_quietly():
         assert (process.stderr.read(), process.wait()) == (b"", 0)
 
 
-def test_a_fault_that_is_over_is_still_told():
+def test_a_fault_that_is_over_is_reported_once():
     mic = np.r_[np.clip(40 * MIC, -1, 1), np.zeros(30 * RATE)]
     frames = np.c_[mic, np.resize(FAR, len(mic))].astype("<f4").tobytes()
     done = subprocess.run([*COMMAND, "--format", "f32le"], input=frames, capture_output=True)
-    assert b"clipping" in done.stderr
+    assert done.stderr.count(b"is clipping") == 1
 
 
 @pytest.mark.parametrize("tool", ["sox", "ffmpeg"])

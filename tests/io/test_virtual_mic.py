@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import aec
 from aec.io.virtual_mic import libpulse
 from aec.io.virtual_mic.server import connected
 from tests.signals import talker
@@ -124,8 +125,8 @@ def test_chosen_devices_are_kept_and_an_echo_with_no_delay_is_cancelled(desktop,
     assert_it_cancels(desktop, 2 * stereo, "television", mic="wire")
 
 
-def test_the_summary_covers_the_whole_run_also_after_a_pause(desktop, stereo):
-    process = start(desktop, "--json")
+def test_the_summary_and_the_state_cover_the_whole_run_also_after_a_pause(desktop, stereo):
+    process = start(desktop, "--json", "--state", desktop.home / "room.aec", "--tail-ms", "200")
     listener = Recorder(desktop, "aec_mic")
     play(desktop, "speaker", stereo[: 8 * RATE]).wait()
     ended_s = time.monotonic()
@@ -133,6 +134,8 @@ def test_the_summary_covers_the_whole_run_also_after_a_pause(desktop, stereo):
     result = json.loads(finish(process, signal.SIGINT)[1])
     assert result["far_silent_s"] > 3
     assert result["echo_found"] and result["erle_db"] > 0
+    saved = aec.EchoCanceller.load(desktop.home / "room.aec")
+    assert saved.tail_ms == 200 and saved.echo_path().any()
 
 
 def test_nothing_is_left_behind(desktop):

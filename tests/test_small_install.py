@@ -78,6 +78,17 @@ assert canceller.stats.converged and canceller.echo_path().any()
     assert last_second_erle_db(MIC, np.frombuffer(done.stdout, np.int16)) > 20
 
 
+def test_duplex_also_needs_sounddevice(run_with):
+    code = """
+import aec
+with aec.Duplex(24000) as audio:
+    audio.play(bytes(3200), sample_rate=16000)
+    assert audio.wait() and len(next(audio)) == 480
+"""
+    done = run_with(LIBRARY | {"sounddevice"}, FAKE_DEVICES + code)
+    assert done.returncode == 0, done.stderr
+
+
 def test_stream_also_needs_click(run_with):
     pcm = np.stack([MIC, FAR], axis=1).tobytes()
     done = run_with(STREAM, COMMAND_LINE, "stream", "--rate", str(RATE), stdin=pcm)

@@ -13,6 +13,12 @@ from aec.pipeline.delay_controller import (
     make_delay_controller,
 )
 from aec.settings import Settings
+from aec.stages.alignment.arrival_detector import (
+    ArrivalDetector,
+    clear_profile,
+    detect_arrival,
+    make_arrival_detector,
+)
 from aec.stages.alignment.delay_estimator import (
     DelayEstimator,
     make_delay_estimator,
@@ -50,6 +56,7 @@ from aec.stages.detectors.input_monitor import InputMonitor, make_input_monitor,
 from aec.stages.detectors.near_end import NearEnd, detect_near_end, make_near_end
 from aec.stages.detectors.order_monitor import OrderMonitor, make_order_monitor, monitor_order
 from aec.stages.detectors.path_monitor import PathMonitor, make_path_monitor, monitor_path
+from aec.stages.linear.band_gains import BandGains, clear_gains, make_band_gains, update_gains
 from aec.stages.linear.divergence_guard import (
     DivergenceGuard,
     make_guard,
@@ -61,15 +68,25 @@ from aec.stages.linear.divergence_guard import (
 from aec.stages.linear.dual_filter import (
     DualFilter,
     back_up,
-    blend_estimates,
-    filter_frame,
+    choose_blend,
+    finish_echo,
     learn_frame,
     make_dual_filter,
     on_divergence,
+    predict_frame,
+    preview_echo,
     reset_error_powers,
+    score_frame,
 )
 from aec.stages.linear.loudspeaker import Loudspeaker, distort, learn_distortion, make_loudspeaker
+from aec.stages.linear.mic_clipping import (
+    MicClipping,
+    make_mic_clipping,
+    restore_frame,
+    track_ceilings,
+)
 from aec.stages.linear.path_gain import detect_volume_drop
+from aec.stages.linear.tap_prior import earliest_partition
 from aec.stages.linear.time_domain_filter import (
     TimeDomainFilter,
     make_time_domain_filter,
@@ -81,6 +98,7 @@ from aec.stages.postfilter.comfort_noise import ComfortNoise, make_comfort_noise
 from aec.stages.postfilter.deep_filter import DeepFilter, deep_filter, make_deep_filter
 from aec.stages.postfilter.features import Features, extract_features, make_features
 from aec.stages.postfilter.gains import Gains, make_gains, spread_gains
+from aec.stages.postfilter.high_band import HighBand, make_high_band, update_high_band
 from aec.stages.postfilter.network import (
     VOICE,
     Network,
@@ -98,6 +116,15 @@ _MIX_TAPER = 0.4
 # While nothing plays, the gains are 1. The network's decoder then runs in one of this many frames,
 # which keeps its recurrent state close to what it would be when the far end starts again.
 _IDLE_DECODER_STRIDE = 4
+# Other arrivals are looked for once the filter removes 0.7 dB. Before that, the error is the mic.
+_ARRIVAL_ERROR_RATIO = 0.85
+OPTIONAL_STAGES = (
+    "follow_drift",
+    "model_speaker",
+    "model_clipping",
+    "track_gains",
+    "find_arrivals",
+)
 
 
 class Port(NamedTuple):
@@ -121,6 +148,7 @@ class Chain(NamedTuple):
     white_mic: Whitener
     white_far: Whitener
     estimator: DelayEstimator
+    arrivals: ArrivalDetector
     controller: DelayController
     drift: Drift
     line: DelayLine
@@ -128,11 +156,14 @@ class Chain(NamedTuple):
     speaker: Loudspeaker
     block: DualFilter
     sample: TimeDomainFilter
+    band_gains: BandGains
+    clipping: MicClipping
     guard: DivergenceGuard
     # postfilter
     error_stft: Stft
     features: Features
     network: Network
+    high_band: HighBand
     gains: Gains
     comfort: ComfortNoise
     deep_filter: DeepFilter
@@ -170,16 +201,20 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
         white_mic=make_whitener(settings, 0.0),
         white_far=make_whitener(settings, SILENT_POWER),
         estimator=estimator,
+        arrivals=make_arrival_detector(settings, estimator),
         controller=make_delay_controller(settings),
         drift=make_drift(settings),
         line=make_delay_line(settings),
         speaker=make_loudspeaker(settings),
         block=block,
-        sample=make_time_domain_filter(settings),
+        sample=make_time_domain_filter(settings, block.prior),
+        band_gains=make_band_gains(settings),
+        clipping=make_mic_clipping(settings),
         guard=make_guard(settings),
         error_stft=make_stft(settings, frame),
         features=make_features(settings, block.pole, estimator.near_lags),
         network=make_network(weights, settings.denoise),
+        high_band=make_high_band(settings),
         gains=make_gains(settings),
         comfort=make_comfort_noise(settings),
         deep_filter=make_deep_filter(settings),
@@ -194,12 +229,12 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
         path_monitor=make_path_monitor(estimator),
         suppressing=settings.suppress,
         whole_frames=settings.low_latency,
-        scalars=scalars(filled=0, frames=0, follow_drift=1, model_speaker=1),
+        scalars=scalars(filled=0, frames=0, **dict.fromkeys(OPTIONAL_STAGES, 1)),
     )
 
 
 def switch_off(chain: Chain, stage: str) -> None:
-    """Turn off "follow_drift" or "model_speaker", to measure what it adds."""
+    """Turn off one of `OPTIONAL_STAGES`, to measure what it adds."""
     chain.scalars[stage] = 0
 
 
@@ -220,9 +255,7 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
         delay_far(chain.line, chain.far.samples, first, last)
         distort(chain.speaker, chain.line.aligned, first, last)
         if per_sample:
-            mic = chain.mic.samples[0]
-            run_samples(chain.sample, mic, chain.mic.valid[0], chain.speaker.played, first, last)
-            subtract_samples(chain.guard, mic, chain.sample.echo, first, last)
+            _filter_samples(chain, first, last)
         # Framed output is delayed by a frame less one sample: the least that suits any chunk size.
         immediate = per_sample and not chain.suppressing
         source = chain.guard.out[first:last] if immediate else chain.ready[first + 1 : last + 1]
@@ -252,6 +285,14 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
 
 
 @routine
+def _filter_samples(chain: Chain, first: int, last: int) -> None:
+    mic, valid, far = chain.mic.samples[0], chain.mic.valid[0], chain.speaker.played
+    gain = chain.band_gains.scalars[0].broadband
+    run_samples(chain.sample, mic, valid, far, chain.clipping, gain, first, last)
+    subtract_samples(chain.guard, mic, chain.sample.echo, first, last)
+
+
+@routine
 def _analyse(chain: Chain) -> None:
     detect_far_activity(chain.far_activity, chain.far.samples)
     _mix_down(chain.far.samples, chain.far_mix)
@@ -266,14 +307,24 @@ def _analyse(chain: Chain) -> None:
 @routine
 def _filter(chain: Chain, per_sample: bool) -> None:
     block, mic, echo = chain.block, chain.mic.samples[0], chain.echo_state.scalars[0]
-    filter_frame(block, chain.transform, mic, chain.mic.valid[0], chain.speaker.played)
+    predict_frame(block, chain.transform, chain.speaker.played, chain.band_gains.by_bin)
+    if track_ceilings(chain.clipping, mic) and chain.scalars[0].model_clipping:
+        preview_echo(block)
+        restore_frame(chain.clipping, mic, block.echo)
+    score_frame(block, chain.transform, chain.clipping.restored, chain.mic.valid[0])
     update_echo_state(chain.echo_state, block, chain.estimator, chain.far_activity)
     if echo.event == RESUMED and echo.converged:
         reset_error_powers(block, min(block.scalars[0].frame_ratio, 1.0))
         reset_statistics(chain.guard)
     if block.scalars[0].learning:
         learn_frame(block, chain.transform, echo.main_frozen > 0)
-    blend_estimates(block)
+    choose_blend(block)
+    if chain.scalars[0].track_gains and _can_refine(chain):
+        blend = block.scalars[0].blend
+        update_gains(chain.band_gains, chain.transform, block.main, block.shadow, blend)
+    else:
+        clear_gains(chain.band_gains)
+    finish_echo(block, chain.band_gains.correction, mic, chain.clipping.restored)
     if echo.event == BACK_UP:
         back_up(block)
     elif echo.event == DIVERGED and block.scalars[0].has_converged:
@@ -294,7 +345,7 @@ def _filter(chain: Chain, per_sample: bool) -> None:
 
 @routine
 def _can_refine(chain: Chain) -> bool:
-    """Whether the path fits well enough to estimate distortion and drift from this frame."""
+    """Whether the path fits well enough to estimate gains, distortion and drift from this frame."""
     echo = chain.echo_state.scalars[0]
     return chain.block.scalars[0].learning > 0 and echo.delay_known > 0 and not echo.diverged
 
@@ -319,7 +370,10 @@ def _postfilter(chain: Chain) -> None:
         gains_in_use = may_echo or chain.network.denoise
         if gains_in_use or chain.scalars[0].frames % _IDLE_DECODER_STRIDE == 0:
             run_decoder(chain.network)
-        spread_gains(chain.gains, outputs, may_echo and not is_surely_absent(chain.echo_state))
+        may_echo = may_echo and not is_surely_absent(chain.echo_state)
+        echo, activity = chain.block.main.echo_spectrum, chain.block.gain.scalars[0].activity
+        update_high_band(chain.high_band, error, echo, outputs[VOICE], activity)
+        spread_gains(chain.gains, outputs, chain.high_band, may_echo)
         gains, mic, out = chain.gains.by_bin, chain.mic_stft.spectrum, chain.out_stft.spectrum
         suppress(chain.comfort, gains, outputs[VOICE], error, out)
         deep_filter(chain.deep_filter, chain.network.taps, gains, error, mic, out)
@@ -355,7 +409,24 @@ def _align(chain: Chain) -> None:
     if chain.scalars[0].follow_drift and line.delay >= MIN_FRACTIONAL_DELAY and _can_refine(chain):
         correction = track_drift(chain.drift, chain.block.main) * chain.ready.size
     next_frame(chain.line, correction, chain.drift.scalars[0].ppm * 1e-6)
-    control_delay(chain.controller, chain.block, chain.estimator, chain.echo_state, line.delay)
+    if chain.scalars[0].find_arrivals:
+        _find_arrivals(chain)
+    control_delay(
+        chain.controller, chain.block, chain.estimator, chain.arrivals, chain.echo_state, line.delay
+    )
+
+
+@routine
+def _find_arrivals(chain: Chain) -> None:
+    """Look along the filter and ahead of it."""
+    prior, error_ratio = chain.block.prior, chain.block.scalars[0].error_ratio
+    if chain.echo_state.scalars[0].event == DIVERGED:
+        clear_profile(chain.arrivals)
+    elif _can_refine(chain) and error_ratio < _ARRIVAL_ERROR_RATIO:
+        start = int(chain.line.scalars[0].delay) // chain.ready.size
+        first, stop = start + earliest_partition(prior), start + len(prior.shape) - 1
+        error = chain.error_stft.spectrum
+        detect_arrival(chain.arrivals, chain.estimator, error, error_ratio, first, stop)
 
 
 @routine

@@ -4,6 +4,7 @@ Inside the kernel, `control_delay` only sets a task. `decide` carries it out in 
 frames.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from aec.kernels.maths import copy, dot
 from aec.kernels.odft import Transform
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import LEAD_MS, Settings
+from aec.stages.alignment.arrival_detector import ArrivalDetector
 from aec.stages.alignment.delay_estimator import SIGNIFICANT, SUGGESTIVE, DelayEstimator
 from aec.stages.alignment.delay_line import MIN_FRACTIONAL_DELAY, DelayLine, read_history
 from aec.stages.alignment.path_search import find_path
@@ -20,9 +22,10 @@ from aec.stages.detectors.echo_state import BACK_UP, DIVERGED, USEFUL_ERROR_RATI
 from aec.stages.linear.dual_filter import DualFilter
 from aec.stages.linear.kalman_filter import taps_of
 from aec.stages.linear.preemphasis import emphasised
-from aec.stages.path_change import Kind, PathChange
+from aec.stages.linear.tap_prior import TapPrior, earliest_partition
+from aec.stages.path_change import Arrival, Kind, PathChange
 
-NOTHING, SEARCH, RECENTRE = 0, 1, 2
+NOTHING, SEARCH, RECENTRE, ADD_ARRIVAL = range(4)
 
 # A search compares this much of the mic with as much of the path, this far either side of a guess.
 # Longer is more reliable, but recovers later and costs more. By trial.
@@ -52,6 +55,9 @@ _WEAK_PEAK_DIVISOR = 3
 # The path's onset is where its cumulative energy reaches this fraction (-25 dB). By trial.
 _ONSET_ENERGY_FRACTION = 0.003
 _MIN_DRIFT_DELAY = MIN_FRACTIONAL_DELAY + 1  # samples: the shortest at which drift can be tracked
+# An arrival is added if it is 5 dB over what the prior expects there, and within 25 dB of the mic.
+# A softer one is left to the suppressor. By trial.
+_OVER_PRIOR, _MIN_ARRIVAL_LEVEL = 3.0, 0.003
 
 
 class DelayController(NamedTuple):
@@ -80,6 +86,8 @@ def make_delay_controller(settings: Settings) -> DelayController:
             wait_frames=0,
             seen_lag=-1,
             checked_lag=-1,  # the last lag that was compared with a converged filter
+            arrival_partition=0,  # for ADD_ARRIVAL; negative if it is ahead of the filter
+            arrival_level=0.0,
         ),
     )
 
@@ -95,6 +103,7 @@ def control_delay(
     controller: DelayController,
     engine: DualFilter,
     estimator: DelayEstimator,
+    arrivals: ArrivalDetector,
     echo_state: EchoState,
     delay: float,
 ) -> None:
@@ -119,10 +128,13 @@ def control_delay(
     coherent = found.guess_significance > SIGNIFICANT and (elsewhere or not echo.converged)
     unexplained = coherent and state.error_ratio > USEFUL_ERROR_RATIO
     unchecked = not echo.converged or found.lag != state.checked_lag
-    if found.lag >= 0 and unchecked and _is_misplaced(controller, found.lag, delay, echo.converged):
+    misplaced = _is_misplaced(controller, engine.prior, found.lag, delay, echo.converged)
+    if found.lag >= 0 and unchecked and misplaced:
         state.task, state.checked_lag = RECENTRE, found.lag if echo.converged else -1
     elif (suspected or unexplained) and state.searches_left and engine.backup.scalars[0].exists:
         state.task, state.searches_left = SEARCH, state.searches_left - 1
+    elif _is_new_arrival(controller, engine.prior, arrivals, delay):
+        state.task = ADD_ARRIVAL
     if state.task != NOTHING:
         state.wait_frames = _FRAMES_BETWEEN_TASKS
 
@@ -142,15 +154,32 @@ def _store_frame(controller: DelayController, engine: DualFilter) -> None:
 
 
 @routine
-def _is_misplaced(controller: DelayController, lag: int, delay: float, converged: bool) -> bool:
+def _is_new_arrival(
+    controller: DelayController, prior: TapPrior, arrivals: ArrivalDetector, delay: float
+) -> bool:
+    """Whether the detector has found more echo than the prior expects there. Notes its place."""
+    state, found = controller.scalars[0], arrivals.scalars[0]
+    start = found.lag_frames - (controller.lead + delay) / controller.mic.shape[1]
+    state.arrival_partition = max(math.floor(start + 0.5), earliest_partition(prior))
+    state.arrival_level = found.level
+    if state.arrival_partition < 0 and delay >= _MIN_DRIFT_DELAY + 1:
+        expected = 0.0
+    else:
+        peak = min(max(state.arrival_partition + 1, 0), len(prior.shape) - 1)
+        expected = prior.shape[peak] / prior.shape[prior.scalars[0].main_partition]
+    return found.level > max(_OVER_PRIOR * expected, _MIN_ARRIVAL_LEVEL)
+
+
+@routine
+def _is_misplaced(
+    controller: DelayController, prior: TapPrior, lag: int, delay: float, converged: bool
+) -> bool:
     if delay < MIN_FRACTIONAL_DELAY:
         # Tracking drift needs a fractional delay. Set one as soon as the lag is known to allow it.
         return lag > _MIN_DRIFT_DELAY + (MIN_FRACTIONAL_DELAY if converged else controller.lead)
-    return (
-        not min(controller.earliest_peak, lag / _SHORT_LAG_DIVISOR)
-        <= lag - delay
-        <= controller.latest_peak
-    )
+    earliest = min(controller.earliest_peak, lag / _SHORT_LAG_DIVISOR)
+    last_arrival = prior.scalars[0].last_strong_partition * controller.mic.shape[1]
+    return not earliest <= lag - delay <= last_arrival + controller.latest_peak
 
 
 def decide(
@@ -165,6 +194,7 @@ def decide(
     """Carry out the kernel's task, and return the changes that follow from it."""
     state, found, echo = controller.scalars[0], estimator.scalars[0], echo_state.scalars[0]
     delay, lag = line.scalars[0].delay, int(found.lag)
+    peak_tap = controller.lead + engine.prior.scalars[0].main_partition * settings.frame
 
     def search(guess: float) -> list[PathChange]:
         changes = _search(controller, engine, line, transform, settings, round(guess))
@@ -172,22 +202,24 @@ def decide(
         same = [(change.delay, change.gain) for change in changes] == [(delay, 1)]
         return [] if same and echo.converged else changes
 
+    if state.task == ADD_ARRIVAL:
+        return [_add_arrival(controller, delay, lag, settings.frame)]
     if state.task == SEARCH:
         guessed = (
             found.guess_significance > SUGGESTIVE
             or state.searches_left % _SEARCHES_PER_WEAK_GUESS == 0
         )
-        return search(found.guess_frames * settings.frame - controller.lead if guessed else delay)
+        return search(found.guess_frames * settings.frame - peak_tap if guessed else delay)
     if echo.converged:  # then the taps locate the echo better than the estimator does
         taps = taps_of(transform, engine.main.weights)
         lag = round(delay) + _strongest_tap(taps)
-        if not _is_misplaced(controller, lag, delay, True):
+        if not _is_misplaced(controller, engine.prior, lag, delay, True):
             return []
         target = _delay_for(lag, controller.lead)
         if not target and round(delay) + _onset(taps) > _MIN_DRIFT_DELAY + MIN_FRACTIONAL_DELAY:
             target = _MIN_DRIFT_DELAY
         return _shift(delay, min(target, line.max_delay), lag)
-    if engine.backup.scalars[0].exists and (restored := search(lag - controller.lead)):
+    if engine.backup.scalars[0].exists and (restored := search(lag - peak_tap)):
         return restored
     target = min(_delay_for(lag, controller.lead), line.max_delay)
     useful = engine.scalars[0].error_ratio < USEFUL_ERROR_RATIO and not echo.diverged
@@ -222,7 +254,8 @@ def _search(
     """Look for the backup path at delays around `guess`."""
     state, span = controller.scalars[0], settings.samples_in(_SEARCH_SPAN_MS)
     mic = np.roll(controller.mic, -state.oldest, axis=0).ravel()
-    taps = taps_of(transform, engine.backup.weights[:, : len(controller.mic)])
+    partitions = engine.prior.scalars[0].main_partition + len(controller.mic)
+    taps = taps_of(transform, engine.backup.weights[:, :partitions])
     shortest = max(min(guess - span, line.max_delay - 2 * span), -controller.latest_peak)
     far = read_history(line, shortest, taps.shape[1] + mic.size + 2 * span + 1)
     match = find_path(taps, emphasised(far, engine.pole), mic)
@@ -236,6 +269,15 @@ def _search(
     return restore_at(
         present + (whole - round(present)), max(whole + _strongest_tap(taps), 0), gain
     )
+
+
+def _add_arrival(controller: DelayController, delay: float, lag: int, frame: int) -> PathChange:
+    """For an arrival ahead of the filter, start the filter earlier, as far as the delay allows."""
+    state = controller.scalars[0]
+    partition = int(state.arrival_partition)
+    shift = min(max(partition * frame, _MIN_DRIFT_DELAY - int(delay)), 0)
+    arrival = Arrival(max(partition, 0), float(state.arrival_level))
+    return PathChange(Kind.SHIFT, delay + shift, lag, shift, arrival=arrival)
 
 
 def _shift(delay: float, target: int, lag: int) -> list[PathChange]:

@@ -7,9 +7,9 @@ from aec.kernels.state import zeros
 from aec.pipeline import delay_controller
 from aec.pipeline.chain import Chain
 from aec.settings import Settings
-from aec.stages.alignment import delay_estimator, delay_line
+from aec.stages.alignment import arrival_detector, delay_estimator, delay_line
 from aec.stages.detectors import echo_state, path_monitor
-from aec.stages.linear import dual_filter, time_domain_filter
+from aec.stages.linear import band_gains, dual_filter, time_domain_filter
 from aec.stages.linear.kalman_filter import taps_of
 from aec.stages.path_change import PathChange
 
@@ -30,7 +30,9 @@ def apply_changes(chain: Chain, changes: list[PathChange]) -> None:
         dual_filter.change_path(chain.block, chain.transform, change, far)
         if chain.sample.weights.size:
             taps = taps_of(chain.transform, chain.block.main.weights)
-            time_domain_filter.change_path(chain.sample, change, taps, far)
+            time_domain_filter.change_path(chain.sample, change, taps, chain.block.prior, far)
+        band_gains.change_path(chain.band_gains, change)
+        arrival_detector.change_path(chain.arrivals)
         echo_state.change_path(chain.echo_state, change)
         path_monitor.change_path(chain.path_monitor, change)
 

@@ -1,4 +1,4 @@
-"""Removes NaN, infinity, out-of-range values and DC from the input, and marks clipped samples."""
+"""Removes NaN, infinity, out-of-range values and DC from the input, and counts clipped samples."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from aec.settings import Settings
 
 # Float audio may pass full scale, but 30 dB over it is a fault and not a sound.
 _MAX_VALID_LEVEL = 32.0
-# Samples from here to full scale were probably flattened by the converter.
+# Samples from here to full scale were probably flattened by the converter, which earns a warning.
 _CLIPPED_LEVEL = 0.995
 # Costs 0.1 dB at 60 Hz, and an offset is gone in a tenth of a second.
 DC_CORNER_HZ = 8.0
@@ -25,7 +25,7 @@ _MIN_OFFSET_SAMPLES = 16
 
 class Conditioner(NamedTuple):
     samples: Array  # (channel, sample): the frame so far
-    valid: Array  # (channel, sample): 0 for a broken or clipped sample, else 1
+    valid: Array  # (channel, sample): 0 for a broken sample, else 1
     offsets: Array  # (channel,): the DC estimate
     dc_smoothing: float
     # The mic's DC must not reach the output, not even as a step at the start or around a mute. The
@@ -69,7 +69,6 @@ def condition(conditioner: Conditioner, source: Array, start: int) -> None:
                     valid[i] = 0.0
                     state.broken += 1
                 elif abs(value) <= 1.0:
-                    valid[i] = 0.0
                     state.clipped += 1
             zeros = zeros + 1 if value == 0 else 0
             if conditioner.is_mic and zeros >= _MUTED_SAMPLES:

@@ -14,6 +14,13 @@ class Kind(Enum):
     RESTORE = auto()  # the backup path is valid again
 
 
+class Arrival(NamedTuple):
+    """The direct sound of another loudspeaker."""
+
+    partition: int  # of the filter, where it starts after the change
+    level: float  # its power, over that of the main arrival
+
+
 class PathChange(NamedTuple):
     kind: Kind
     delay: float  # samples ahead of the filter, from now on
@@ -21,6 +28,7 @@ class PathChange(NamedTuple):
     shift: int = 0  # for SHIFT: how far the delay grows
     gain: float = 1.0  # for RESTORE: of the echo, over the backup's
     validated: bool = True  # for RESTORE: the backup once fitted well; a saved path may not have
+    arrival: Arrival | None = None  # for SHIFT: one that the filter should now expect as well
 
 
 def shifted(taps: Array, shift: int) -> Array:

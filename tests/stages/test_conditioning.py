@@ -5,11 +5,11 @@ from tests.signals import noise
 from tests.stages.settings import frames, settings
 
 
-def test_broken_and_clipped_samples_are_counted_and_marked_for_that_frame_only():
+def test_broken_samples_are_marked_and_clipped_ones_counted_for_that_frame_only():
     stage, frame = make_conditioner(settings(), is_mic=False), noise(0.01)
     spoilt = np.r_[np.nan, 1e9, -1, 2, frame[4:]].astype(np.float32)
     condition(stage, spoilt[:, None], 0)
-    assert stage.valid[0, :5].tolist() == [0, 0, 0, 1, 1]
+    assert stage.valid[0, :5].tolist() == [0, 0, 1, 1, 1]
     assert stage.scalars[["broken", "clipped"]].item() == (2, 1)
     assert np.abs(stage.samples[0, :2]).max() == 0
     condition(stage, frame[:, None], 0)

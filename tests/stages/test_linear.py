@@ -6,22 +6,27 @@ import pytest
 from aec.kernels.odft import make_transform
 from aec.kernels.state import zeros
 from aec.stages.linear import dual_filter, time_domain_filter
+from aec.stages.linear.band_gains import make_band_gains
 from aec.stages.linear.divergence_guard import make_guard, subtract_frame
 from aec.stages.linear.kalman_filter import taps_of
 from aec.stages.linear.loudspeaker import distort, make_loudspeaker
+from aec.stages.linear.mic_clipping import make_mic_clipping
 from aec.stages.linear.preemphasis import deemphasise, emphasise
 from aec.stages.linear.robust_weight import make_robust, measure_scale, robust_weight
+from aec.stages.linear.tap_prior import make_tap_prior
 from aec.stages.path_change import Kind, PathChange
 from tests.compiled import compiled
 from tests.signals import echo, nmsd_db, noise, room, speech
 from tests.stages.settings import frames, settings
 
 TRANSFORM, VALID, PATH = make_transform(160), np.ones(160, np.float32), room(5, 40)
+UNIT_GAINS = make_band_gains(settings()).by_bin
 
 
 def learn(engine, mic, far, freeze=False):
     for mic_frame, far_frame in zip(frames(mic), frames(far), strict=True):
-        compiled(dual_filter.filter_frame)(engine, TRANSFORM, mic_frame, VALID, far_frame[None])
+        compiled(dual_filter.predict_frame)(engine, TRANSFORM, far_frame[None], UNIT_GAINS)
+        compiled(dual_filter.score_frame)(engine, TRANSFORM, mic_frame, VALID)
         compiled(dual_filter.learn_frame)(engine, TRANSFORM, freeze)
 
 
@@ -70,9 +75,14 @@ def test_shift_reset_and_restore(engine):
 
 @pytest.mark.slow
 def test_the_time_domain_filter_learns_at_every_sample():
-    stage, far = time_domain_filter.make_time_domain_filter(settings(engine="sample")), noise(0.01)
+    options, far = settings(engine="sample"), noise(0.01)
+    stage = time_domain_filter.make_time_domain_filter(options, make_tap_prior(options))
+    clipping = make_mic_clipping(options)
+    clipping.scalars[0].upper, clipping.scalars[0].lower = 1, -1
     stage.scalars[0].step, stage.scalars[0].far_energy = 0.5, 0.01
-    compiled(time_domain_filter.run_samples)(stage, 0.5 * far, VALID, far[None], 0, 160)
+    compiled(time_domain_filter.run_samples)(
+        stage, 0.5 * far, VALID, far[None], clipping, 1.0, 0, 160
+    )
     assert stage.weights[0, -1] == pytest.approx(0.5, abs=0.15)
     assert np.abs(stage.errors[-40:]).mean() < 0.3 * np.abs(far).mean()
 

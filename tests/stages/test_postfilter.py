@@ -9,6 +9,7 @@ from aec.stages.postfilter.comfort_noise import make_comfort_noise, suppress
 from aec.stages.postfilter.deep_filter import LAST, deep_filter, make_deep_filter
 from aec.stages.postfilter.envelope_regression import make_envelope_regression, regress_envelopes
 from aec.stages.postfilter.gains import make_gains, spread_gains
+from aec.stages.postfilter.high_band import make_high_band
 from aec.stages.postfilter.network import (
     ECHO_GAINS,
     NOISE_GAINS,
@@ -27,8 +28,9 @@ def test_every_band_gets_bins_at_every_wide_rate(rate):
 
 
 def spread(outputs, may_echo=True, **options):
-    gains = make_gains(settings(48000, **options))
-    compiled(spread_gains)(gains, outputs, may_echo)
+    gains, high_band = make_gains(settings(48000, **options)), make_high_band(settings(48000))
+    high_band.gains[...] = 1
+    compiled(spread_gains)(gains, outputs, high_band, may_echo)
     return gains.by_bin
 
 

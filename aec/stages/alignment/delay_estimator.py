@@ -56,20 +56,21 @@ class DelayEstimator(NamedTuple):
     scalars: Scalars
 
 
+def make_coherence(lags: int) -> Coherence:
+    return Coherence(zeros(lags, 2, BINS), zeros(lags), zeros(lags))
+
+
 def make_delay_estimator(
     settings: Settings, max_lag_ms: float = 0, *, guesses: bool = True
 ) -> DelayEstimator:
     # Lags beyond the longest delay give a second peak to compare with.
     near = settings.frames_in(settings.max_delay_ms) + 2 * PEAK_WIDTH_FRAMES
     lags = max(near, settings.frames_in(max_lag_ms))
-    long_term, short_term = (
-        Coherence(zeros(n, 2, BINS), zeros(n), zeros(n)) for n in (lags, near * guesses)
-    )
     return DelayEstimator(
         zeros(lags, 2, BINS),
         zeros(lags),
-        long_term,
-        short_term,
+        make_coherence(lags),
+        make_coherence(near * guesses),
         near,
         zeros(2, settings.frame),
         zeros(2 * settings.frame),
@@ -105,7 +106,7 @@ def track_delay(estimator: DelayEstimator, transform: Transform, later: Whitener
         if lag < near or (lag - state.newest) % _DISTANT_STRIDE == 0:
             slot = state.newest + lag - lags * (state.newest + lag >= lags)
             earlier, earlier_power = estimator.history[slot], estimator.powers[slot]
-            _accumulate(
+            accumulate(
                 estimator.long_term,
                 lag,
                 1.0 - smoothing * earlier_power,
@@ -114,7 +115,7 @@ def track_delay(estimator: DelayEstimator, transform: Transform, later: Whitener
                 later,
             )
             if lag < len(estimator.short_term.cross):
-                _accumulate(
+                accumulate(
                     estimator.short_term, lag, SHORT_TERM_DECAY, earlier, earlier_power, later
                 )
     if len(estimator.short_term.cross):
@@ -124,7 +125,7 @@ def track_delay(estimator: DelayEstimator, transform: Transform, later: Whitener
 
 
 @routine
-def _accumulate(
+def accumulate(
     coherence: Coherence,
     lag: int,
     decay: float,
@@ -192,12 +193,17 @@ def start_fast_tracking(estimator: DelayEstimator) -> None:
 
 @routine
 def reset_lag(estimator: DelayEstimator) -> None:
-    state, long_term = estimator.scalars[0], estimator.long_term
+    state = estimator.scalars[0]
     state.lag, state.consecutive_hits, state.confirmed, state.significance = -1, 0, 0, 0.0
-    for i in range(0, long_term.cross.size, LANES):
-        store(flat(long_term.cross), i, 0.0)
-    for lag in range(len(long_term.null_power)):
-        long_term.null_power[lag] = long_term.significance[lag] = 0.0
+    clear_coherence(estimator.long_term)
+
+
+@routine
+def clear_coherence(coherence: Coherence) -> None:
+    for i in range(0, coherence.cross.size, LANES):
+        store(flat(coherence.cross), i, 0.0)
+    for lag in range(len(coherence.null_power)):
+        coherence.null_power[lag] = coherence.significance[lag] = 0.0
 
 
 def change_path(estimator: DelayEstimator, change: PathChange) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from aec.kernels.jit import routine
 from aec.kernels.maths import copy, next_random
 from aec.kernels.odft import Transform
-from aec.kernels.state import Array, Scalars, scalars, zeros
+from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
 from aec.stages.linear.far_spectra import FarSpectra
 from aec.stages.linear.kalman_filter import (
@@ -21,6 +21,7 @@ from aec.stages.linear.kalman_filter import (
     make_kalman_filter,
     predict,
     rescore_error,
+    subtract_echo,
 )
 
 # Stored frames (480 ms); a longer history gained nothing.
@@ -41,6 +42,7 @@ class DataReuse(NamedTuple):
     main: KalmanFilter  # these two alias the weights and uncertainty of the real filters
     shadow: KalmanFilter
     past: Array  # a ring with the slots of `FarSpectra`: (slot, mic or weights or noise, index)
+    unit_gains: Array  # (part, bin): the band gains of a past frame are not kept
     scalars: Scalars
 
 
@@ -50,6 +52,7 @@ def make_data_reuse(settings: Settings, main: KalmanFilter, shadow: KalmanFilter
         spare._replace(weights=main.weights, uncertainty=main.uncertainty),
         spare._replace(weights=shadow.weights, uncertainty=shadow.uncertainty),
         zeros(settings.partitions + PAST_FRAMES, 3, settings.frame),
+        constant([np.ones(settings.frame), np.zeros(settings.frame)]),
         # `stored` counts the latest frames that are in `past` and belong to the present path.
         scalars(stored=0, frames_left=0.0, seed=1),
     )
@@ -98,7 +101,8 @@ def reuse_frames(
         state.seed = next_random(state.seed)
         slot = (far.scalars[0].newest + 1 + state.seed % (state.stored - 1)) % len(reuse.past)
         frame = reuse.past[slot]
-        predict(model, far, slot, transform, frame[_MIC])
+        predict(model, far, slot, transform, reuse.unit_gains)
+        subtract_echo(model, frame[_MIC])
         rescore_error(model, transform, frame[_ROBUST_WEIGHTS], frame[_NOISE])
         adapt(model, far, slot, prior, _STEP, _COVARIANCE_GAIN, 0.0, 0.0, np.inf)
         constrain(model, transform)

@@ -7,15 +7,13 @@ disappears and returns, as when a headset is plugged in and out, is cancelled ag
 
 from typing import NamedTuple
 
-import numpy as np
-
 from aec.kernels.jit import routine
 from aec.kernels.maths import TINY_POWER, copy, dot
 from aec.kernels.odft import Transform
 from aec.kernels.simd import LANES, flat, load, maximum, splat, store, total
-from aec.kernels.state import Array, Scalars, constant, scalars, zeros
+from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
-from aec.stages.linear import path_gain
+from aec.stages.linear import path_gain, tap_prior
 from aec.stages.linear.data_reuse import (
     PAST_FRAMES,
     DataReuse,
@@ -44,22 +42,22 @@ from aec.stages.linear.kalman_filter import (
     load_weights,
     make_kalman_filter,
     predict,
+    raise_uncertainty,
     scale_uncertainty,
     scale_weights,
     score_error,
     set_path,
     set_taps,
     shift_path,
+    subtract_echo,
 )
 from aec.stages.linear.path_gain import PathGain, far_confidence, note_silence, track_levels
 from aec.stages.linear.preemphasis import deemphasise, emphasis_pole, emphasise
+from aec.stages.linear.tap_prior import TapPrior, make_tap_prior, shape_of_arrival
 from aec.stages.path_change import Kind, PathChange
 
-# The prior variance of the weights decays like a room with a reverberation time of 0.55 s, down to
-# a floor of -30 dB that lets late partitions adapt too.
-_PRIOR_DECAY_DB = 1.1  # per partition
-_PRIOR_FLOOR = 1e-3
-_PRIOR_TO_COUPLING = 1.6  # its sum, over the ratio of mic to far-end power; by trial
+# The prior variance of all weights together, over the ratio of mic to far-end power. By trial.
+_PRIOR_TO_COUPLING = 1.6
 _MAX_UNCERTAINTY = 2.0  # times the prior; by trial
 # The error fills half of its window, so a full step is 2. A little less misadjusts less in double
 # talk.
@@ -106,7 +104,7 @@ class DualFilter(NamedTuple):
     backup: Backup
     reuse: DataReuse
     gain: PathGain
-    prior: Array  # (partition,): sums to 1
+    prior: TapPrior
     mic: Array  # pre-emphasised
     echo: Array  # the result: this frame's estimate
     pole: float
@@ -114,7 +112,6 @@ class DualFilter(NamedTuple):
 
 
 def make_dual_filter(settings: Settings) -> DualFilter:
-    decay = 10 ** (-_PRIOR_DECAY_DB / 10 * np.arange(settings.partitions)) + _PRIOR_FLOOR
     main, shadow = make_kalman_filter(settings), make_kalman_filter(settings)
     return DualFilter(
         make_far_spectra(settings, PAST_FRAMES),
@@ -127,7 +124,7 @@ def make_dual_filter(settings: Settings) -> DualFilter:
         ),
         make_data_reuse(settings, main, shadow),
         path_gain.make_path_gain(),
-        constant(decay / decay.sum()),
+        make_tap_prior(settings),
         zeros(settings.frame),
         zeros(settings.frame),
         emphasis_pole(settings.sample_rate),
@@ -157,17 +154,30 @@ def make_dual_filter(settings: Settings) -> DualFilter:
 
 
 @routine
-def filter_frame(
-    engine: DualFilter, transform: Transform, mic: Array, valid: Array, far: Array
-) -> None:
-    """Run both filters over one frame, and measure their errors."""
+def predict_frame(engine: DualFilter, transform: Transform, far: Array, gains: Array) -> None:
+    """Run both filters over one frame of the far end. `gains` scale their estimates by bin."""
+    add_frame(engine.far, transform, far)
+    engine.scalars[0].far_power = weighted_power(engine.far, engine.prior.shape)
+    for model in (engine.main, engine.shadow):
+        predict(model, engine.far, engine.far.scalars[0].newest, transform, gains)
+
+
+@routine
+def preview_echo(engine: DualFilter) -> None:
+    """Fill `echo` before the mic is known, with the blend of the frame before."""
+    _blend_estimates(engine)
+    deemphasise(engine.echo, engine.pole, engine.scalars[0].previous_echo)
+
+
+@routine
+def score_frame(engine: DualFilter, transform: Transform, mic: Array, valid: Array) -> None:
+    """Measure the errors of the two estimates."""
     state = engine.scalars[0]
-    _add_far(engine, transform, far)
     state.previous_mic = emphasise(mic, engine.pole, state.previous_mic, engine.mic)
     # Digital silence on either side (a muted mic, say) says nothing about the path.
     state.learning = state.far_power > TINY_POWER and dot(engine.mic, engine.mic) > TINY_POWER
     for model in (engine.main, engine.shadow):
-        predict(model, engine.far, engine.far.scalars[0].newest, transform, engine.mic)
+        subtract_echo(model, engine.mic)
         if state.learning:
             score_error(model, transform, valid)
     if state.learning:
@@ -175,12 +185,6 @@ def filter_frame(
     else:
         note_silence(engine.gain)
         discard_frames(engine.reuse)
-
-
-@routine
-def _add_far(engine: DualFilter, transform: Transform, samples: Array) -> None:
-    add_frame(engine.far, transform, samples)
-    engine.scalars[0].far_power = weighted_power(engine.far, engine.prior)
 
 
 @routine
@@ -221,6 +225,7 @@ def learn_frame(engine: DualFilter, transform: Transform, freeze_main: bool) -> 
     """Adapt to the frame that was filtered."""
     state, far, reuse = engine.scalars[0], engine.far, engine.reuse
     newest, activity = far.scalars[0].newest, engine.gain.scalars[0].activity
+    prior = engine.prior.shape
     state.pending_leakage += activity * _WEIGHT_LEAKAGE
     leakage = state.pending_leakage if state.pending_leakage > _LEAKAGE_BATCH else 0.0
     state.pending_leakage -= leakage
@@ -235,7 +240,7 @@ def learn_frame(engine: DualFilter, transform: Transform, freeze_main: bool) -> 
         noise, floor = activity * noise, activity * floor * state.prior_variance
         ceiling = _MAX_UNCERTAINTY * state.prior_variance
         step, covariance_gain = step_scale * _STEP, step_scale * _COVARIANCE_GAIN
-        adapt(model, far, newest, engine.prior, step, covariance_gain, noise, floor, ceiling)
+        adapt(model, far, newest, prior, step, covariance_gain, noise, floor, ceiling)
         constrain(model, transform)
         if leakage:
             scale_weights(model, 1.0 - leakage)
@@ -245,7 +250,7 @@ def learn_frame(engine: DualFilter, transform: Transform, freeze_main: bool) -> 
     store_frame(reuse, newest, engine.mic, engine.main)
     shadow_leads = freeze_main or state.shadow_power < state.main_power
     leader = reuse.shadow if shadow_leads else reuse.main
-    reuse_frames(reuse, leader, far, engine.prior, transform, activity)
+    reuse_frames(reuse, leader, far, prior, transform, activity)
 
 
 @routine
@@ -256,7 +261,7 @@ def _rescale_prior(engine: DualFilter) -> None:
     for model in (engine.main, engine.shadow):
         if before == 0.0:
             begin_reuse(engine.reuse)
-            inflate_uncertainty(model, engine.prior, state.prior_variance)
+            inflate_uncertainty(model, engine.prior.shape, state.prior_variance)
         elif not state.has_converged:
             scale_uncertainty(model, state.prior_variance / before)
 
@@ -289,16 +294,32 @@ def _transfer_coefficients(engine: DualFilter, freeze_main: bool) -> None:
 
 
 @routine
-def blend_estimates(engine: DualFilter) -> None:
-    """Fill `echo` with the convex mix of the two estimates that minimises the recent error."""
+def choose_blend(engine: DualFilter) -> None:
+    """Set `blend` to the convex mix of the two estimates that minimises the recent error."""
     state = engine.scalars[0]
     gain = state.blend_gain - _BLEND_MARGIN * state.main_power
     spread = state.blend_spread + _BLEND_REGULARISATION * state.main_power
     state.blend = min(max(gain / spread, 0.0), 1.0)
+
+
+@routine
+def finish_echo(engine: DualFilter, correction: Array, mic: Array, restored_mic: Array) -> None:
+    """Fill `echo` with the blend plus the band gains' `correction`, clipped as `mic` was."""
+    state, echo = engine.scalars[0], engine.echo
+    _blend_estimates(engine)
+    for i in range(0, echo.size, LANES):
+        store(echo, i, load(echo, i) + load(correction, i))
+    state.previous_echo = deemphasise(echo, engine.pole, state.previous_echo)
+    for i in range(0, echo.size, LANES):
+        store(echo, i, load(echo, i) - (load(restored_mic, i) - load(mic, i)))
+
+
+@routine
+def _blend_estimates(engine: DualFilter) -> None:
+    blend = engine.scalars[0].blend
     for i in range(0, engine.echo.size, LANES):
         main = load(engine.main.echo, i)
-        store(engine.echo, i, main + (load(engine.shadow.echo, i) - main) * state.blend)
-    state.previous_echo = deemphasise(engine.echo, engine.pole, state.previous_echo)
+        store(engine.echo, i, main + (load(engine.shadow.echo, i) - main) * blend)
 
 
 @routine
@@ -317,7 +338,9 @@ def on_divergence(engine: DualFilter) -> None:
     load_weights(engine.main, engine.backup.weights)
     load_uncertainty(engine.main, engine.backup.uncertainty)
     state.main_is_validated = 1
-    inflate_uncertainty(engine.shadow, engine.prior, _PRIOR_TO_COUPLING * state.prior_variance)
+    inflate_uncertainty(
+        engine.shadow, engine.prior.shape, _PRIOR_TO_COUPLING * state.prior_variance
+    )
     begin_reuse(engine.reuse)
     discard_frames(engine.reuse)
 
@@ -358,6 +381,12 @@ def change_path(engine: DualFilter, transform: Transform, change: PathChange, fa
         state.shadow_power = state.main_power
         backup.scalars[0].exists = state.has_converged = state.main_is_validated = change.validated
         discard_frames(engine.reuse)
+    tap_prior.change_path(engine.prior, change, engine.main.weights)
+    if change.arrival:
+        variances = state.prior_variance * shape_of_arrival(engine.prior, change.arrival.partition)
+        for model in (engine.main, engine.shadow, backup):
+            raise_uncertainty(model.uncertainty, variances)
+        begin_reuse(engine.reuse)
     renumber_slots(engine.reuse, engine.far.scalars[0].newest)
     refill(engine.far, transform, far)
 

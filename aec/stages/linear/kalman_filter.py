@@ -54,14 +54,14 @@ _LONG_FRAME_SAMPLES = 320
 class KalmanFilter(NamedTuple):
     weights: Array  # (channel, partition, part, bin)
     uncertainty: Array  # (channel, partition, bin): the expected |error of a weight|²
-    echo_spectrum: Array
+    echo_spectrum: Array  # before the band gains
     residual: Array  # (bin,): predicted residual echo power; padded by a vector on each side
     echo: Array
     error: Array
     robust_weights: Array  # (sample,): the weight that the score gave each error
     error_spectrum: Array
     noise: Array  # (bin,): the observation noise's power
-    step: Array  # (part, bin): the error over its expected power
+    step: Array  # (part, bin): the error over its expected power; also scratch for `predict`
     scratch: Array
     robust: Robust
     epsilon: float  # 0 for a clean reference
@@ -90,9 +90,9 @@ def make_kalman_filter(settings: Settings) -> KalmanFilter:
 
 @routine
 def predict(
-    model: KalmanFilter, far: FarSpectra, newest: int, transform: Transform, mic: Array
+    model: KalmanFilter, far: FarSpectra, newest: int, transform: Transform, gains: Array
 ) -> None:
-    """Estimate the echo and the error of the frame in slot `newest`."""
+    """Estimate the echo of the frame in slot `newest`. `gains` scale it: (part, bin)."""
     channels, partitions, bins = model.uncertainty.shape
     spectrum, residual = model.echo_spectrum, model.residual[LANES:]
     for k in range(0, bins, LANES):
@@ -108,8 +108,14 @@ def predict(
                 store(spectrum, k, load_complex(spectrum, k) + load_complex(weights, k) * bins_x)
                 store(residual, k, load(residual, k) + load(uncertainty, k) * power(bins_x))
             slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0
-    inverse(transform, spectrum, bins, model.echo)
-    for i in range(0, bins, LANES):
+    for k in range(0, bins, LANES):
+        store(model.step, k, load_complex(spectrum, k) * load_complex(gains, k))
+    inverse(transform, model.step, bins, model.echo)
+
+
+@routine
+def subtract_echo(model: KalmanFilter, mic: Array) -> None:
+    for i in range(0, mic.size, LANES):
         store(model.error, i, load(mic, i) - load(model.echo, i))
 
 
@@ -275,6 +281,11 @@ def inflate_uncertainty(model: KalmanFilter, prior: Array, variance: float) -> N
 def set_path(model: KalmanFilter, weights: Array | float, uncertainty: Array | float) -> None:
     """Replace both between frames, in NumPy."""
     model.weights[...], model.uncertainty[...] = weights, uncertainty
+
+
+def raise_uncertainty(uncertainty: Array, by_partition: Array) -> None:
+    """`inflate_uncertainty` between frames, in NumPy."""
+    np.maximum(uncertainty, by_partition[:, None], out=uncertainty)
 
 
 def taps_of(transform: Transform, weights: Array) -> Array:

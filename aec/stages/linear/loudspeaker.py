@@ -76,7 +76,7 @@ def make_loudspeaker(settings: Settings) -> Loudspeaker:
         zeros(_CURVES, channels, frame),
         zeros(_CURVES, channels, 2 * frame),
         zeros(_CURVES, channels),
-        zeros(_CURVES, channels, min(_PARTITIONS, settings.partitions), 2, min(_MAX_BINS, frame)),
+        zeros(_CURVES, channels, settings.partitions, 2, min(_MAX_BINS, frame)),
         zeros(_CURVES + 2, 2, min(_MAX_BINS, frame)),
         zeros(_CURVES + 2, _CURVES + 2),
         zeros(_CURVES, _CURVES),
@@ -115,7 +115,7 @@ def learn_distortion(
     """Update the mix from the error that `engine` made on the frame `far`."""
     state = speaker.scalars[0]
     _add_curves(speaker, transform, engine.pole)
-    _filter_curves(speaker, engine.main, engine.far)
+    _filter_curves(speaker, engine.main, engine.far, engine.prior.scalars[0].main_partition)
     for row in range(_CURVES + 2):
         for column in range(row, _CURVES + 2):
             speaker.batch[row, column] += dot(
@@ -164,24 +164,28 @@ def _add_curves(speaker: Loudspeaker, transform: Transform, pole: float) -> None
 
 
 @routine
-def _filter_curves(speaker: Loudspeaker, model: KalmanFilter, far: FarSpectra) -> None:
+def _filter_curves(speaker: Loudspeaker, model: KalmanFilter, far: FarSpectra, first: int) -> None:
+    """`first` is the partition at which the main arrival starts."""
     _, channels, slots, _, _ = speaker.spectra.shape
+    stop = min(first + _PARTITIONS, slots)
+    curve_slot = (speaker.scalars[0].newest + first) % slots
+    far_slot = (far.scalars[0].newest + first) % far.spectra.shape[1]
     for k in range(0, speaker.echoes.shape[2], LANES):
         error = load_complex(model.error_spectrum, k)
         whitening = 1.0 / sqrt(load(model.noise, k) + power(error))
         for curve in range(_CURVES):
             echo = make_complex(0.0, 0.0)
             for channel in range(channels):
-                slot = speaker.scalars[0].newest
-                for p in range(slots):
+                slot = curve_slot
+                for p in range(first, stop):
                     weights = load_complex(model.weights, (channel, p, k))
                     echo += weights * load_complex(speaker.spectra, (curve, channel, slot, k))
                     slot = slot + 1 if slot + 1 < slots else 0
             store(speaker.echoes, (curve, k), echo * whitening)
         echo = make_complex(0.0, 0.0)
         for channel in range(channels):
-            slot = far.scalars[0].newest
-            for p in range(slots):
+            slot = far_slot
+            for p in range(first, stop):
                 weights = load_complex(model.weights, (channel, p, k))
                 echo += weights * load_complex(far.spectra, (channel, slot, k))
                 slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0

@@ -13,17 +13,19 @@ import numpy as np
 from aec.kernels.jit import routine
 from aec.kernels.maths import TINY_POWER, copy, dot
 from aec.kernels.simd import LANES, flat, load, splat, store, total
-from aec.kernels.state import Array, Scalars, constant, scalars, zeros
+from aec.kernels.state import Array, Scalars, scalars, table, zeros
 from aec.settings import Settings
 from aec.stages.linear.dual_filter import DualFilter
+from aec.stages.linear.mic_clipping import MicClipping, restore_sample
 from aec.stages.linear.preemphasis import emphasis_pole, emphasised
 from aec.stages.linear.robust_weight import Robust, make_robust, measure_scale, robust_weight
+from aec.stages.linear.tap_prior import TapPrior
 from aec.stages.path_change import Kind, PathChange, shifted
 
 _MAX_STEP = 0.7  # normalised: 1 converges fastest, with more misadjustment; by trial
-# The step decays along the filter like a room with a reverberation time of 0.67 s, down to a floor
-# of -17 dB that lets late taps adapt too. By trial.
-_STEP_DECAY_DB = 0.9  # per partition
+# Along the filter, the step follows the block engine's prior raised to this power, which decays a
+# little more slowly. A floor of -17 dB lets all taps adapt. By trial.
+_PRIOR_EXPONENT = 0.82
 _STEP_FLOOR = 0.02
 # Per frame (100 ms). A rise in the error's power counts at once, which errs towards a small step.
 _POWER_SMOOTHING = 0.1
@@ -46,14 +48,14 @@ class TimeDomainFilter(NamedTuple):
     scalars: Scalars
 
 
-def make_time_domain_filter(settings: Settings) -> TimeDomainFilter:
+def make_time_domain_filter(settings: Settings, prior: TapPrior) -> TimeDomainFilter:
     """For the block engine this has no taps, which lets both share one compiled chain."""
     partitions = settings.partitions if settings.engine == "sample" else 0
     channels, frame = settings.far_channels, settings.frame
     return TimeDomainFilter(
         zeros(channels, partitions * frame),
         zeros(channels, (partitions + 1) * frame),
-        constant(10 ** (-_STEP_DECAY_DB / 10 * np.arange(partitions)[::-1]) + _STEP_FLOOR),
+        table(_step_profile(prior)[:partitions]),
         zeros(channels),
         zeros(frame),
         zeros(frame),
@@ -74,11 +76,25 @@ def make_time_domain_filter(settings: Settings) -> TimeDomainFilter:
     )
 
 
+def _step_profile(prior: TapPrior) -> Array:
+    return (prior.shape[::-1] / prior.shape.max()) ** _PRIOR_EXPONENT + _STEP_FLOOR
+
+
 @routine
 def run_samples(
-    engine: TimeDomainFilter, mic: Array, valid: Array, far: Array, start: int, stop: int
+    engine: TimeDomainFilter,
+    mic: Array,
+    valid: Array,
+    far: Array,
+    clipping: MicClipping,
+    gain: float,
+    start: int,
+    stop: int,
 ) -> None:
-    """Estimate the echo in samples `start` to `stop` of the frame, learning from each."""
+    """Estimate the echo in samples `start` to `stop` of the frame, learning from each.
+
+    `gain` scales the estimate: it is the mean of the band gains.
+    """
     state = engine.scalars[0]
     channels, taps = engine.weights.shape
     steps_per_unit = np.float32(engine.robust.scalars[0].steps_per_unit)
@@ -89,11 +105,14 @@ def run_samples(
             engine.previous_far[channel] = far[channel, i]
             engine.far[channel, taps + i] = newest
             state.far_energy += newest * newest
-            echo += _long_dot(engine.weights[channel], engine.far[channel, i + 1 :])
-        error = np.float32(mic[i] - engine.pole * state.previous_mic - echo)
-        state.previous_mic = mic[i]
-        state.previous_echo = echo + engine.pole * state.previous_echo
-        engine.errors[i], engine.echo[i] = error, state.previous_echo
+            echo += gain * _long_dot(engine.weights[channel], engine.far[channel, i + 1 :])
+        estimate = echo + engine.pole * state.previous_echo
+        restored = restore_sample(
+            clipping, mic[i], estimate, state.previous_mic - state.previous_echo
+        )
+        error = np.float32(restored - engine.pole * state.previous_mic - echo)
+        state.previous_mic, state.previous_echo = restored, estimate
+        engine.errors[i], engine.echo[i] = error, estimate - (restored - mic[i])
         score = error * valid[i] * robust_weight(engine.robust.weights, steps_per_unit, error)
         along_far = state.step * score / (state.far_energy + TINY_POWER)
         if along_far != 0.0:
@@ -180,12 +199,15 @@ def _cap_reference_noise(engine: TimeDomainFilter, error_power: float) -> None:
     state.inverse_norm = min(1.0 / norm, state.far_floor / error_power)
 
 
-def change_path(engine: TimeDomainFilter, change: PathChange, taps: Array, far: Array) -> None:
-    """`taps` are the block engine's after the change, and `far` the latest at the new delay."""
+def change_path(
+    engine: TimeDomainFilter, change: PathChange, taps: Array, prior: TapPrior, far: Array
+) -> None:
+    """`taps` and `prior` are the block engine's new ones, and `far` is at the new delay."""
     if change.kind is Kind.SHIFT:
         engine.weights[...] = shifted(engine.weights, -change.shift)
     else:
         engine.weights[...] = taps[:, ::-1]
+    engine.profile[...] = _step_profile(prior)
     count = engine.weights.shape[1]
     engine.far[:, :count] = emphasised(far[:, -count - 1 :], engine.pole)
     engine.previous_far[...] = far[:, -1]

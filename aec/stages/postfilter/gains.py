@@ -10,6 +10,7 @@ from aec.kernels.simd import LANES, load, minimum, store
 from aec.kernels.state import Array, constant, zeros
 from aec.settings import Settings
 from aec.stages.postfilter.bands import BANDS, EDGES_HZ, PLACES
+from aec.stages.postfilter.high_band import HighBand
 from aec.stages.postfilter.network import ECHO_GAINS, NOISE_GAINS, VOICE
 
 # Gains are raised to a power, which `strength` moves geometrically from the first to the second. By
@@ -19,7 +20,7 @@ _MIN_EXPONENT, _MAX_EXPONENT = 0.5, 3.0
 VOICE_EASING = 0.3
 # A sigmoid never reaches 1. With this factor, a gain over 0.98 leaves the signal untouched.
 HEADROOM = 1.02
-# Above 8 kHz, the gain is the mean of this many of the highest bands (from 5.8 kHz up).
+# Above 8 kHz, the gain is at most the mean of this many of the highest bands (from 5.8 kHz up).
 _TOP_BANDS = 6
 
 
@@ -29,6 +30,7 @@ class Gains(NamedTuple):
     neighbours: np.ndarray  # (lower or upper, bin): gains are interpolated between band centres
     upper_weights: Array  # (bin,)
     top_bands: np.ndarray
+    scratch: Array
     denoise: bool
     exponent: float
 
@@ -48,13 +50,14 @@ def make_gains(settings: Settings) -> Gains:
         constant([places[lower], places[lower + 1]], np.uint32),
         constant(bands - lower),
         constant(PLACES[-_TOP_BANDS:], np.uint32),
+        zeros(LANES),
         settings.denoise,
         gain_exponent(settings.strength),
     )
 
 
 @routine
-def spread_gains(gains: Gains, outputs: Array, may_echo: bool) -> None:
+def spread_gains(gains: Gains, outputs: Array, high: HighBand, may_echo: bool) -> None:
     """`outputs` are the network's. Where no echo is possible, only `denoise` attenuates."""
     bands, row = gains.by_band, NOISE_GAINS if gains.denoise else ECHO_GAINS
     exponent = gains.exponent * (1.0 - VOICE_EASING * outputs[VOICE])
@@ -73,3 +76,14 @@ def spread_gains(gains: Gains, outputs: Array, may_echo: bool) -> None:
     for k in range(interpolated):
         lower, upper = bands[gains.neighbours[0, k]], bands[gains.neighbours[1, k]]
         gains.by_bin[k] = lower + (upper - lower) * gains.upper_weights[k]
+    if may_echo:
+        _limit_high_band(gains, high, exponent)
+
+
+@routine
+def _limit_high_band(gains: Gains, high: HighBand, exponent: float) -> None:
+    for band in range((gains.by_bin.size - high.first_bin) // LANES):
+        if band % LANES == 0:
+            store(gains.scratch, 0, exp2(log2(load(high.gains, band)) * exponent))
+        k = high.first_bin + band * LANES
+        store(gains.by_bin, k, minimum(load(gains.by_bin, k), gains.scratch[band % LANES]))

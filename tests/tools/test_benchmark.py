@@ -29,8 +29,9 @@ def test_a_run_is_lined_up_with_its_mic_and_scored_by_what_it_removed(takes_int1
 
 
 def test_every_variant_runs_and_differs_from_the_others():
-    far = speech(3)
-    mic = echo(np.tanh(far / 0.1) / 10, room())
+    far = speech(5)
+    played = np.tanh(far / 0.1) / 10
+    mic = np.clip(echo(played, room(100)) + echo(played, room(60, seed=1)) / 3, -0.08, 0.08)
     outs = {stream(make, mic, far, RATE).out.tobytes() for make in VARIANTS.values()}
     assert len(outs) == len(VARIANTS)
 
@@ -44,6 +45,18 @@ def test_a_report_gives_means():
     for value in (1.0, 2.0):
         report.add("aec", {"Far end: echo MOS": value})
     assert "| aec | 1.50 |" in report.markdown()
+
+
+def test_a_report_gives_confidence_intervals_and_paired_differences():
+    report = Report("Canceller", intervals=True)
+    for value in (1.0, 2.0, 3.0):
+        report.add("aec", {"MOS": value})
+        report.add("peer", {"MOS": value - 0.5})
+    report.add_difference("aec", "peer")
+    header, _, ours, _, difference = report.markdown().splitlines()
+    assert header == "| Canceller | MOS |"
+    assert ours == "| aec | 2.00 ± 2.48 |"  # t = 4.303 for two degrees of freedom
+    assert difference == "| aec minus peer | 0.50 ± 0.00 |"
 
 
 def test_each_rise_of_the_flag_is_one_onset():
@@ -63,4 +76,4 @@ def test_the_barge_in_curve_counts_alarms_on_recordings_of_the_far_end_alone(tmp
         sf.write(recordings / f"{name}_lpb.wav", 0 * far, RATE)
     header, _, *rows = measure_barge_in(talkers, 1, recordings).markdown().splitlines()
     assert header.endswith("alarm, of 2 |")
-    assert {row.split("|")[-2].strip() for row in rows} == {"1.0"}
+    assert {row.split("|")[-2].strip() for row in rows} == {"1"}

@@ -18,7 +18,7 @@ _ECHO_DBFS, _NOISE_DBFS = -28, -60
 _VOICE_LEVELS_DB = (-10, 0)  # over the echo
 _MISSED_MS = 1000
 _CLEAN, _OVERDRIVEN, _BROKEN = _DEVICES = range(3)
-# Threshold and evidence, from eager to wary.
+# Threshold and evidence, from the fastest to the most cautious.
 _POINTS = sorted(
     {
         (0.1, 0.2),
@@ -49,26 +49,25 @@ def measure_barge_in(speech: Path, draws: int, recordings: Path | None = None) -
         for name, mic, far, rate in (read_recordings(recordings) if recordings else ())
         if scenario_of(name) == "st"
     ]
-    report = Report()
+    report = Report("CUSUM drift, threshold")
     calls = [_probabilities(*_call(speech, seed), RATE) for seed in range(draws)]
     for threshold, evidence in _POINTS:
         shipped = (threshold, evidence) == (near_end.CUSUM_DRIFT, near_end.CUSUM_THRESHOLD)
         rises = [onsets(call, threshold, evidence) - _ECHO_S * _FRAMES_PER_S for call in calls]
+        false_alarms = sum(int(np.sum(frames < 0)) for frames in rises)
         never = _VOICE_S * _FRAMES_PER_S
         waits_ms = [10 * min(frames[frames >= 0] + 1, default=never) for frames in rises]
-        figures = {
-            "Median wait, ms": np.median(waits_ms),
-            "90 % within, ms": np.percentile(waits_ms, 90),
-            "Missed for 1 s, %": 100 * np.mean(np.array(waits_ms) >= _MISSED_MS),
-            "False alarms an hour": np.mean([np.sum(frames < 0) for frames in rises])
-            * 3600
-            / _ECHO_S,
+        figures: dict[str, float] = {
+            "Median wait, ms": round(np.median(waits_ms)),
+            "90 % within, ms": round(np.percentile(waits_ms, 90)),
+            "Missed for 1 s, %": 100 * float(np.mean(np.array(waits_ms) >= _MISSED_MS)),
+            "False alarms an hour": false_alarms * 3600 / (_ECHO_S * draws),
         }
         if real:
             alarmed = sum(len(onsets(clip, threshold, evidence)) > 0 for clip in real)
             figures[f"Recordings with an alarm, of {len(real)}"] = alarmed
         name = f"{threshold}, {evidence}" + " (shipped)" * shipped
-        report.add(name, {label: float(value) for label, value in figures.items()})
+        report.add(name, figures)
     return report
 
 

@@ -79,7 +79,8 @@ def speex(rate: int, stack: ExitStack) -> Canceller:
     return Canceller(process, frame, takes_int16=True)
 
 
-RIVALS: dict[str, Maker] = {"aec": ours, "WebRTC AEC3": aec3, "SpeexDSP": speex}
+PEERS: dict[str, Maker] = {"WebRTC AEC3": aec3, "SpeexDSP": speex}
+RIVALS: dict[str, Maker] = {"aec": ours} | PEERS
 MODES: dict[str, Maker] = {
     "aec, low latency": partial(ours, low_latency=True),
     "aec, denoise": partial(ours, denoise=True),
@@ -93,6 +94,9 @@ VARIANTS: dict[str, Maker] = {
     "filter, no TACLDM score": partial(ours, suppress=False, gamma=1e6),
     "filter, no drift compensation": partial(ours, suppress=False, without="follow_drift"),
     "filter, no loudspeaker model": partial(ours, suppress=False, without="model_speaker"),
+    "filter, no clipping model": partial(ours, suppress=False, without="model_clipping"),
+    "filter, no band gains": partial(ours, suppress=False, without="track_gains"),
+    "filter, no other arrivals": partial(ours, suppress=False, without="find_arrivals"),
 }
 
 

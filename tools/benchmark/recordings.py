@@ -8,7 +8,7 @@ import numpy as np
 import soxr
 
 from aec.files.pairs import find_pairs, open_pair
-from tools.benchmark.cancellers import Maker, stream
+from tools.benchmark.cancellers import PEERS, Maker, stream
 from tools.benchmark.report import Report, erle_db
 
 _MOS_RATE = 16000
@@ -36,12 +36,15 @@ def scenario_of(name: str) -> str:
 
 
 def measure_recordings(folder: Path, makers: dict[str, Maker], per_clip: bool) -> Report:
-    report = Report()
+    report = Report("Canceller", intervals=True)
     for clip, mic, far, rate in read_recordings(folder):
         for name, make in makers.items():
             figures = _score(clip, mic, far, stream(make, mic, far, rate).out, rate)
             report.add(f"{clip}: {name}" if per_clip else name, figures)
         logging.getLogger("benchmark").info(clip)
+    if not per_clip:
+        for peer in PEERS:
+            report.add_difference("aec", peer)
     return report
 
 

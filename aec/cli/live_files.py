@@ -50,12 +50,12 @@ class LiveFiles:
         self.failure: Exception | None = None
 
     @property
-    def frames(self) -> int:
+    def samples(self) -> int:
         return self._recordings["out"].frames
 
     @property
     def written(self) -> list[Path]:
-        """Where everything is, the result first."""
+        """The files that exist, with the result first."""
         plots = [self._plot] if self._plot and self._drawn else []
         return [file.path for file in self._files if file.path.exists()] + plots
 
@@ -73,12 +73,12 @@ class LiveFiles:
         self._report.add(signals, row)
 
     def finish(self, stretches: Sequence[Stretch], title: str) -> None:
-        """Give the files their names. Those of a run that failed replace nothing."""
-        whole = self.failure is None
+        """Give the files their final names. After a failure, no older file is replaced."""
+        succeeded = self.failure is None
         for file in self._files:
-            if file.path.exists() and (whole or not file.target.exists()):
+            if file.path.exists() and (succeeded or not file.target.exists()):
                 self._attempt(file.finish)
-        if self._plot and (whole or not self._plot.exists()):
+        if self._plot and (succeeded or not self._plot.exists()):
             path = self._canceller.echo_path()
             self._drawn = self._attempt(lambda: self._report.draw(path, stretches, title))
 

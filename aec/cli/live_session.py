@@ -30,7 +30,7 @@ from aec.io.streams import Player, play
 from aec.recordings.summary import RunSummary, Summariser
 from aec.report.log import ROWS_PER_S, RowMeter
 
-_COMPARED_S = 15
+_COMPARED_S = 15  # a few sentences
 _WIDEBAND_RATE = 16_000  # the mic is recorded at this or more, also with a telephone-band far end
 _MONITOR_PREBUFFER_S = 0.06  # longer than the recording thread takes to write a row
 
@@ -64,21 +64,21 @@ def run_session(settings: LiveOptions) -> None:
     for path in filter(None, recordings):
         output_format(path, "PCM_16")
     run = _prepare(settings, far)
-    ending: deque[Signals] = deque(maxlen=_COMPARED_S * ROWS_PER_S if settings.compare else 0)
+    last_rows: deque[Signals] = deque(maxlen=_COMPARED_S * ROWS_PER_S if settings.compare else 0)
     files = LiveFiles(run.canceller, *recordings, settings.log, settings.plot)
 
     with stopping_on_signals(run.stop) as received, keeping_state(run.canceller, settings.state):
         speaker, mic = run.route.speaker, run.route.mic
         doing = f"Playing {far.path.name} on {speaker} and recording {mic}"
         say(f"{doing} at {run.sample_rate} Hz.", err=True)
-        summary = _record(run, files, ending)
+        summary = _record(run, files, last_rows)
         files.finish(summary.stretches, f"Live: {far.path.name}")
         _summarise(settings, far, run, summary, files)
         if files.failure:
             kept = ", ".join(map(str, files.written))
             raise OSError(f"{files.failure}. What was recorded until then is in {kept}")
-    if ending and received <= {signal.SIGINT}:
-        _compare(ending, run.route)
+    if last_rows and received <= {signal.SIGINT}:
+        _compare(last_rows, run.route)
 
 
 def _prepare(settings: LiveOptions, far: AudioFile) -> LiveRun:
@@ -109,7 +109,7 @@ def _prepare(settings: LiveOptions, far: AudioFile) -> LiveRun:
     return LiveRun(route, canceller, far, monitor=monitor, **timing)
 
 
-def _record(run: LiveRun, files: LiveFiles, ending: deque[Signals]) -> RunSummary:
+def _record(run: LiveRun, files: LiveFiles, last_rows: deque[Signals]) -> RunSummary:
     """Run to the end. A failure is stored in `files`, so that all before it is kept."""
     meter = RowMeter(run.canceller.sample_rate)
     summariser = Summariser(run.canceller, run.canceller.max_delay_ms)
@@ -126,11 +126,11 @@ def _record(run: LiveRun, files: LiveFiles, ending: deque[Signals]) -> RunSummar
                 row = meter.measure(*signals, stats)
                 files.add(signals, row)
                 summariser.add(signals, row, stats)
-                ending.append(signals)
+                last_rows.append(signals)
                 show(row, stats)
                 obey_keys(pressed(), run)
     except Exception as error:
-        if not files.frames:
+        if not files.samples:
             raise
         files.failure = error
     return summariser.summary()
@@ -154,22 +154,22 @@ def _summarise(
         summary.with_warnings(warnings),
         as_json=settings.as_json,
         lines=[
-            labelled("Recorded", f"{files.frames / rate:.1f} s at {rate} Hz"),
+            labelled("Recorded", f"{files.samples / rate:.1f} s at {rate} Hz"),
             labelled("Dropouts", run.dropouts),
             *(labelled("Wrote", path) for path in files.written),
         ],
         output=files.written[0],
         sample_rate=rate,
-        duration_s=files.frames / rate,
+        duration_s=files.samples / rate,
         dropouts=run.dropouts,
         worst_callback_ms=round(run.worst_callback_ms, 3),
     )
 
 
-def _compare(ending: deque[Signals], route: Route) -> None:
+def _compare(last_rows: deque[Signals], route: Route) -> None:
     """Play before and after. The mic is closed by now, so nothing can feed back."""
     with suppress(KeyboardInterrupt):
         for name, title in (("mic", "Before: the microphone"), ("out", "After: the result")):
             say(title, err=True)
-            audio = np.concatenate([getattr(signals, name)[:, 0] for signals in ending])
+            audio = np.concatenate([getattr(signals, name)[:, 0] for signals in last_rows])
             play(audio, route.sample_rate, route.speaker)

@@ -21,10 +21,8 @@ if TYPE_CHECKING:
 
 
 @click.command("mic", cls=GroupedCommand)
-@click.option("--source", metavar="NAME", help="The real microphone; the default one by default.")
-@click.option(
-    "--speaker", metavar="NAME", help="Whose sound to remove; the default one by default."
-)
+@click.option("--source", metavar="NAME", help="The real microphone; the system's by default.")
+@click.option("--speaker", metavar="NAME", help="The loudspeaker; the system's by default.")
 @json_option
 @state_option
 @canceller_options

@@ -14,13 +14,13 @@ from aec.stats import Stats
 
 
 class _Closable:
-    """A text stream that discards its output once its terminal has been closed.
+    """A text stream that discards its output once nobody can see it.
 
-    A write then fails with EIO, which must not end a run or stop its files from being saved.
+    A closed terminal, or a closed pipe for messages, must not end a run or lose its files.
     """
 
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
+    def __init__(self, stream: TextIO, *, only_messages: bool) -> None:
+        self._stream, self._only_messages = stream, only_messages
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
@@ -30,10 +30,12 @@ class _Closable:
             self._stream.write(text)
             self._stream.flush()
         except OSError as error:
-            descriptor = self._stream.fileno() if error.errno == errno.EIO else None
-            if descriptor is None or not stat.S_ISCHR(os.fstat(descriptor).st_mode):
+            if not (self._only_messages or self._is_closed_terminal(error)):
                 raise
             discard_output(self._stream)
+
+    def _is_closed_terminal(self, error: OSError) -> bool:
+        return error.errno == errno.EIO and stat.S_ISCHR(os.fstat(self._stream.fileno()).st_mode)
 
 
 def discard_output(stream: TextIO) -> None:
@@ -47,7 +49,7 @@ def error_console() -> Any:
     """A rich console on standard error, which prints all text as it is."""
     from rich.console import Console
 
-    stream: Any = _Closable(sys.stderr)
+    stream: Any = _Closable(sys.stderr, only_messages=True)
     return Console(file=stream, markup=False, highlight=False)
 
 
@@ -105,7 +107,8 @@ def say(text: str, *, err: bool = False) -> None:
     """Print text that may hold file names which the terminal's encoding cannot show."""
     stream = sys.stderr if err else sys.stdout
     encoding = stream.encoding or "utf-8"
-    _Closable(stream).write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+    line = text.encode(encoding, "backslashreplace").decode(encoding) + "\n"
+    _Closable(stream, only_messages=err).write(line)
 
 
 def describe_stats(stats: Stats) -> Iterator[str]:

@@ -4,9 +4,15 @@ from itertools import count
 
 import pytest
 
+from tests.doc_examples import VOICE_AGENTS, example
 from tests.io.calls import voice
 from tools.agents.assistant import converse_with_assistant
 from tools.agents.conversation import USER_TALK_S
+
+
+def test_the_manual_shows_the_example_as_it_is():
+    shown = example("assistant.md", "def converse").removeprefix("import aec")
+    assert shown in (VOICE_AGENTS / "assistant.py").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow

@@ -134,7 +134,7 @@ def test_a_signal_leaves_valid_files(server, name):
     assert_the_recording_survived()
 
 
-def test_kill_9_leaves_visible_files_with_true_headers(server):
+def test_kill_9_leaves_visible_files_with_correct_headers(server):
     process = recording_for_a_second()
     process.kill()
     finish(process)

@@ -1,4 +1,4 @@
-"""The virtual microphone's pairing, on simulated arrivals. Each sample holds its own true time."""
+"""The virtual microphone's pairing, on simulated arrivals. Each sample's value is its time."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ def packets(rng, seconds, *, start_s=0.0, ppm=0, packet_s=0.01, lost_s=(0, 0), s
 
 
 def pair(mic, far):
-    """For each pair: the mic's time, the reference's lead, the mic's wait, and any jump."""
+    """For each pair: the mic's time, the far end's lead, the mic's wait, and any jump."""
     pairing, rows = Pairing(RATE, FRAME, 1), []
     events = [(t, s, NOTHING) for t, s in mic] + [(t, NOTHING, s) for t, s in far]
     for now_s, *arrived in sorted(events, key=lambda event: event[0]):
@@ -35,7 +35,7 @@ def pair(mic, far):
 
 @pytest.mark.parametrize("ppm", [0, 300, -300])
 @pytest.mark.parametrize(("mic_start_s", "far_start_s"), [(0, 0.237), (1.413, 0)])
-def test_the_reference_leads_and_the_delay_stays_on_any_two_clocks(ppm, mic_start_s, far_start_s):
+def test_the_far_end_leads_and_the_delay_stays_on_any_two_clocks(ppm, mic_start_s, far_start_s):
     rng = np.random.default_rng(0)
     mic, far = (
         packets(rng, 120, start_s=mic_start_s),
@@ -62,7 +62,7 @@ def test_a_stall_moves_nothing(stalled):
 
 @pytest.mark.parametrize("losing", ["mic", "far"])
 @pytest.mark.parametrize("gap_s", [0.03, 3])
-def test_lost_audio_is_made_up_for(losing, gap_s):
+def test_the_lead_is_restored_after_lost_audio(losing, gap_s):
     rng = np.random.default_rng(2)
     streams = (
         packets(rng, 12, lost_s=(4, 4 + gap_s * (name == losing))) for name in ("mic", "far")

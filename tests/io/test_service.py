@@ -134,6 +134,16 @@ def test_it_reports_at_once_and_a_signal_loses_nothing(tmp_path, name, status):
 
 
 @pytest.mark.slow
+def test_the_audio_carries_on_when_the_reader_of_the_warnings_has_gone():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "aec", "stream", "--rate", str(RATE)]
+    done = subprocess.run(command, input=pcm(40 * MIC, FAR), stdout=subprocess.PIPE, stderr=writer)
+    os.close(writer)
+    assert (done.returncode, len(done.stdout)) == (0, 2 * len(MIC))
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("arecord"), reason="needs the Debian package alsa-utils")
 def test_the_documented_pipe_from_a_card_with_a_loopback_channel(tmp_path):
     """ALSA's file plug-in stands in for the card."""

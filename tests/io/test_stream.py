@@ -1,3 +1,5 @@
+"""`aec stream`: its formats, its alignment, and the documented pipes."""
+
 import io
 import shutil
 import subprocess

@@ -66,7 +66,7 @@ def last_second_dbfs(recorder):
 
 
 def assert_it_cancels(desktop, stereo, speaker="speaker", mic="mic"):
-    """Silence would not do: the room's noise must come through."""
+    """A muted output must fail, so the room's noise has to come through."""
     raw, cleaned = Recorder(desktop, mic), Recorder(desktop, "aec_mic")
     player = play(desktop, speaker, stereo)
 

@@ -8,9 +8,10 @@ from tools.simulation import acoustics
 from tools.simulation.sources import RATE, Signal, gain
 
 SPEECH_DBFS = -20  # of the agent as sent, of its echo, and of the user
+# A living room.
 _NOISE_DBFS = -65
-_DECAY_S = 0.3
-_DIRECT_DB = 6
+_DECAY_S = 0.3  # reverberation time
+_DIRECT_DB = 6  # direct-to-reverberant ratio
 # A poor loudspeaker has no bass, and saturates at this many times the level of speech.
 _POOR_LOW_HZ = 400
 _POOR_KNEE = 2.0

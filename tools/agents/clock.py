@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 LOOPBACK = "127.0.0.1"
 _ITERATION_S = 1e-5  # each iteration takes time, so that a task that spins cannot stop the clock
-_LIMIT_S = 3600
+_LIMIT_S = 3600  # of simulated time, after which a call is taken to hang
 
 
 class _Selector(selectors.DefaultSelector):

@@ -18,10 +18,10 @@ from tools.virtual_mic.graph_room import GraphRoom
 from tools.virtual_mic.room import Recorder, Room, play
 
 _SPEECH_DBFS = -26
-_POOR_KNEE = 2 * float(gain(_SPEECH_DBFS))
+_POOR_KNEE = 2 * float(gain(_SPEECH_DBFS))  # the amplitude at which a poor loudspeaker saturates
 # A call: the far end alone, of which the second half is measured; both; and the user alone.
 _FAR_ALONE_S, _DOUBLE_TALK_S, _NEAR_ALONE_S = 16, 8, 5
-_SETTLE_S = 1.5
+_SETTLE_S = 1.5  # for streams to start, and for buffers to empty
 _CANCELLERS = {"aec mic": "aec_mic", "module-echo-cancel": "module_mic"}
 # Its gain control would turn the real mic down for both.
 _MODULE_OPTIONS = {

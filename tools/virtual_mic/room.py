@@ -15,9 +15,10 @@ from tools.simulation.sources import Signal, gain
 from tools.virtual_mic.desktop import RATE, RAW, Desktop
 
 _BLOCK = RATE // 100
+# A small, quiet office.
 NOISE_DBFS = -70
-_DECAY_S = 0.2
-_DIRECT_DB = 8
+_DECAY_S = 0.2  # reverberation time
+_DIRECT_DB = 8  # direct-to-reverberant ratio
 
 
 def echo_paths(rng: np.random.Generator) -> Signal:

@@ -13,8 +13,8 @@ import numpy as np
 # A mic sample is paired with what the speaker played this much later, so that the far end leads
 # any echo. The mic waits that long for it.
 _MIN_LEAD_S, _LEAD_S, _MAX_LEAD_S = 0.0, 0.007, 0.015
-_WINDOW_S = 0.5  # of mic audio, in which the least delayed packets are found
-_MAX_PACKET_S = 0.05  # a longer one is a burst after a stall, and counts for no more
+_WINDOW_S = 0.5  # of mic audio: among its 50 packets, one usually arrives without delay
+_MAX_PACKET_S = 0.05  # a burst after a stall advances the window by no more than this
 _MAX_WAIT_S = 0.1  # for the far end; then the mic goes on without it
 _MAX_BACKLOG_S = 1.0  # older audio is of no use in a conversation
 

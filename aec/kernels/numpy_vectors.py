@@ -8,6 +8,7 @@ import numpy as np
 from aec.kernels.processor import signed_codes
 
 LANES = 16
+_ALTERNATING = np.arange(LANES) % 2
 
 Index = int | tuple[int, ...]
 
@@ -84,6 +85,21 @@ def store(array: np.ndarray, index: Index, value: Any) -> None:
         _reach(array, index)[:] = values
 
 
+def splat_pair(array: np.ndarray, index: Index) -> Lanes:
+    return Lanes(_reach(array, index, size_bytes=8).take(_ALTERNATING))
+
+
+def store_pairs(array: np.ndarray, index: tuple[int, int], value: Lanes) -> None:
+    first, stride = index
+    for i, pair in enumerate(value.values.reshape(-1, 2)):
+        _reach(array, first + i * stride, size_bytes=8)[:] = pair
+
+
+def shuffle(order: tuple[int, ...]) -> Callable[..., Lanes]:
+    lanes = np.array(order)
+    return lanewise(lambda *vectors: np.concatenate(vectors)[lanes])
+
+
 def flat(array: np.ndarray) -> np.ndarray:
     if not array.flags.c_contiguous:
         raise TypeError("cannot flatten an array that is not C-contiguous")
@@ -101,7 +117,6 @@ def total(vector: Lanes) -> np.float32:
 
 
 splat = lanewise(lambda a: a)
-reverse = lanewise(lambda a: a[::-1])
 sqrt = lanewise(np.sqrt)
 magnitude = lanewise(np.abs)
 # As in the compiled code, a NaN on either side gives the second operand.

@@ -37,6 +37,11 @@ def _operation(
     return in_python
 
 
+def _shuffle(*order: int) -> Callable[..., Any]:
+    """Picks lanes from one vector, or from two of which the second has the lanes 16 to 31."""
+    return _operation(REAL, plain.shuffle(order), lambda e, a, b=None: e.shuffle(a, order, b))
+
+
 # The LANES values from `array[index]` on, and as many bins of a spectrum.
 load = _operation(REAL, plain.load, lambda e, array, index: e.load(array, index))
 load_complex = _operation(
@@ -45,16 +50,25 @@ load_complex = _operation(
 store = _operation(
     NOTHING, plain.store, lambda e, array, index, value: e.store(array, index, value)
 )
+# Two adjacent floats, repeated; and a vector stored as 8 such pairs, at the index (first, stride).
+splat_pair = _operation(REAL, plain.splat_pair, lambda e, array, index: e.splat_pair(array, index))
+store_pairs = _operation(NOTHING, plain.store_pairs, lambda e, a, at, x: e.store_pairs(a, at, x))
 # A one-dimensional view of an array; `reshape` would call out of the kernel each time.
 flat = _operation(FLAT_ARRAY, plain.flat, lambda e, array: e.flat(array))
 
 splat = _operation(REAL, plain.splat, lambda e, a: a)
 total = _operation(FLOAT32, plain.total, lambda e, a: e.total(a))
-reverse = _operation(REAL, plain.reverse, lambda e, a: e.shuffle(a, list(range(LANES))[::-1]))
 sqrt = _operation(REAL, plain.sqrt, lambda e, a: e.call("sqrt", a))
 magnitude = _operation(REAL, plain.magnitude, lambda e, a: e.call("fabs", a))
 maximum = _operation(REAL, plain.maximum, lambda e, a, b: e.pick(">", a, b))
 minimum = _operation(REAL, plain.minimum, lambda e, a, b: e.pick("<", a, b))
+
+reverse = _shuffle(*reversed(range(16)))
+swap_halves = _shuffle(*range(8, 16), *range(8))
+lower_halves = _shuffle(*range(8), *range(16, 24))
+upper_halves = _shuffle(*range(8, 16), *range(24, 32))
+interleave_lower = _shuffle(*(lane + second for lane in range(8) for second in (0, 16)))
+interleave_upper = _shuffle(*(lane + second for lane in range(8, 16) for second in (0, 16)))
 
 make_complex = _operation(COMPLEX, plain.make_complex, lambda e, a, b: (a, b))
 real = _operation(REAL, plain.real, lambda e, z: z[0])

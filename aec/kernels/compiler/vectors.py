@@ -1,7 +1,7 @@
 """Gives numba the vector types of `simd`, and writes their operations in LLVM's language."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from aec.kernels.simd import LANES
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
+_PAIRS = ir.VectorType(ir.DoubleType(), LANES // 2)
 _BYTES = ir.VectorType(ir.IntType(8), LANES)
 _FLAGS = ("contract", "nsz")
 
@@ -104,6 +105,22 @@ class Emitter:
             address = self.builder.bitcast(self.pointer(array, index, part), _FLOATS.as_pointer())
             self.builder.store(lanes, address, align=array.kind.dtype.bitwidth // 8)
 
+    def splat_pair(self, array: Typed, index: Typed) -> Any:
+        address = self.builder.bitcast(self.pointer(array, index), _PAIRS.element.as_pointer())
+        pair = self.builder.load(address, align=4)
+        first = self.builder.insert_element(_PAIRS(None), pair, ir.IntType(32)(0))
+        everywhere = ir.VectorType(ir.IntType(32), _PAIRS.count)(None)
+        return self.as_floats(self.builder.shuffle_vector(first, first, everywhere))
+
+    def store_pairs(self, array: Typed, index: Typed, value: Any) -> None:
+        place, stride = cgutils.unpack_tuple(self.builder, index.value)
+        pairs = self.builder.bitcast(value, _PAIRS)
+        for i in range(_PAIRS.count):
+            address = self.pointer(array, Typed(types.intp, place))
+            pair = self.builder.extract_element(pairs, ir.IntType(32)(i))
+            self.builder.store(pair, self.builder.bitcast(address, pair.type.as_pointer()), align=4)
+            place = self.builder.add(place, stride)
+
     def _load_four(self, array: Typed, index: Typed, kind: Any) -> list[Any]:
         first = self.builder.bitcast(self.pointer(array, index), kind.as_pointer())
         addresses = (self.builder.gep(first, [ir.IntType(32)(i)]) for i in range(4))
@@ -138,7 +155,7 @@ class Emitter:
     def store_codes(self, array: Typed, index: Typed, value: Any, order: Any) -> None:
         codes = self.builder.trunc(self._as_stored(self.as_words(value)), _BYTES)
         address = self.builder.bitcast(self.pointer(array, index), _BYTES.as_pointer())
-        self.builder.store(self.shuffle(codes, list(order)), address, align=1)
+        self.builder.store(self.shuffle(codes, order), address, align=1)
 
     def flat(self, array: Typed) -> Any:
         if array.kind.layout != "C":
@@ -184,8 +201,8 @@ class Emitter:
     def on_bits(self, name: str, value: Any, operand: int) -> Any:
         return self.as_floats(getattr(self.builder, name)(self.as_words(value), _WORDS(operand)))
 
-    def shuffle(self, value: Any, order: list[int]) -> Any:
-        return self.builder.shuffle_vector(value, value, _WORDS(order))
+    def shuffle(self, value: Any, order: Sequence[int], second: Any = None) -> Any:
+        return self.builder.shuffle_vector(value, second or value, _WORDS(list(order)))
 
     def total(self, value: Any) -> Any:
         for half in (8, 4, 2, 1):

@@ -5,10 +5,12 @@ A long-term average gives a reliable lag. A short-term one gives a guess within 
 
 from typing import NamedTuple
 
+import numpy as np
+
 from aec.kernels.jit import routine
 from aec.kernels.maths import copy
 from aec.kernels.odft import Transform, inverse
-from aec.kernels.simd import LANES, conj, flat, load_complex, power, splat, store, total
+from aec.kernels.simd import LANES, Vector, conj, flat, load_complex, power, splat, store, total
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
 from aec.stages.alignment.whitening import BINS, Whitener
@@ -102,22 +104,16 @@ def track_delay(estimator: DelayEstimator, transform: Transform, later: Whitener
     state, lags, near = estimator.scalars[0], len(estimator.history), estimator.near_lags
     smoothing = _FAST_SMOOTHING if state.fast_frames else _LONG_TERM_SMOOTHING
     state.fast_frames = max(state.fast_frames - 1, 0)
-    for lag in range(lags):
-        if lag < near or (lag - state.newest) % _DISTANT_STRIDE == 0:
-            slot = state.newest + lag - lags * (state.newest + lag >= lags)
-            earlier, earlier_power = estimator.history[slot], estimator.powers[slot]
-            accumulate(
-                estimator.long_term,
-                lag,
-                1.0 - smoothing * earlier_power,
-                earlier,
-                earlier_power,
-                later,
-            )
-            if lag < len(estimator.short_term.cross):
-                accumulate(
-                    estimator.short_term, lag, SHORT_TERM_DECAY, earlier, earlier_power, later
-                )
+    lag = 0
+    while lag < lags:
+        slot = state.newest + lag - lags * (state.newest + lag >= lags)
+        earlier, earlier_power = estimator.history[slot], estimator.powers[slot]
+        decay = 1.0 - smoothing * earlier_power
+        if lag < len(estimator.short_term.cross):
+            _accumulate_both(estimator, lag, decay, earlier, earlier_power, later)
+        else:
+            accumulate(estimator.long_term, lag, decay, earlier, earlier_power, later)
+        lag += 1 if lag + 1 < near else 1 + (state.newest - lag - 1) % _DISTANT_STRIDE
     if len(estimator.short_term.cross):
         state.guess_frames = _peak(estimator.short_term.significance)
         state.guess_significance = estimator.short_term.significance[state.guess_frames]
@@ -133,18 +129,70 @@ def accumulate(
     earlier_power: float,
     later: Whitener,
 ) -> None:
-    null_power = (
-        decay * decay * coherence.null_power[lag] + BINS * earlier_power * later.scalars[0].power
-    )
-    # Silence empties the sums before they decay into denormals.
-    decays, cross_power = splat(decay if null_power > _NEGLIGIBLE_NULL_POWER else 0.0), splat(0.0)
+    added = BINS * earlier_power * later.scalars[0].power
+    if _is_unchanged(coherence, lag, decay, added):
+        return
+    decays, cross_power = _update_null_power(coherence, lag, decay, added), splat(0.0)
     for k in range(0, BINS, LANES):
         product = load_complex(later.spectrum, k) * conj(load_complex(earlier, k))
-        cross = load_complex(coherence.cross, (lag, k)) * decays + product
-        store(coherence.cross, (lag, k), cross)
-        cross_power += power(cross)
-    coherence.null_power[lag] = null_power if null_power > _NEGLIGIBLE_NULL_POWER else 0.0
-    coherence.significance[lag] = total(cross_power) / (null_power + _NULL_POWER_FLOOR)
+        cross_power += _update_cross(coherence, lag, k, decays, product)
+    _update_significance(coherence, lag, cross_power)
+
+
+@routine
+def _accumulate_both(
+    estimator: DelayEstimator,
+    lag: int,
+    decay: float,
+    earlier: Array,
+    earlier_power: float,
+    later: Whitener,
+) -> None:
+    """`accumulate` for the long and the short term, which take the same products."""
+    long, short = estimator.long_term, estimator.short_term
+    added = BINS * earlier_power * later.scalars[0].power
+    if _is_unchanged(long, lag, decay, added) and _is_unchanged(
+        short, lag, SHORT_TERM_DECAY, added
+    ):
+        return
+    long_decays = _update_null_power(long, lag, decay, added)
+    short_decays = _update_null_power(short, lag, SHORT_TERM_DECAY, added)
+    long_power = short_power = splat(0.0)
+    for k in range(0, BINS, LANES):
+        product = load_complex(later.spectrum, k) * conj(load_complex(earlier, k))
+        long_power += _update_cross(long, lag, k, long_decays, product)
+        short_power += _update_cross(short, lag, k, short_decays, product)
+    _update_significance(long, lag, long_power)
+    _update_significance(short, lag, short_power)
+
+
+@routine
+def _is_unchanged(coherence: Coherence, lag: int, decay: float, added: float) -> bool:
+    """True in digital silence, which therefore costs almost nothing."""
+    return added < _NEGLIGIBLE_NULL_POWER and (decay == 1.0 or coherence.null_power[lag] == 0.0)
+
+
+@routine
+def _update_null_power(coherence: Coherence, lag: int, decay: float, added: float) -> Vector:
+    """Gives the decay for `cross`. Silence empties both before they decay into denormals."""
+    null_power = decay * decay * coherence.null_power[lag] + added
+    is_kept = null_power > _NEGLIGIBLE_NULL_POWER
+    coherence.null_power[lag] = null_power if is_kept else 0.0
+    return splat(decay if is_kept else 0.0)
+
+
+@routine
+def _update_cross(coherence: Coherence, lag: int, k: int, decay: Vector, product: Vector) -> Vector:
+    """Gives the power of the new values."""
+    cross = load_complex(coherence.cross, (lag, k)) * decay + product
+    store(coherence.cross, (lag, k), cross)
+    return power(cross)
+
+
+@routine
+def _update_significance(coherence: Coherence, lag: int, cross_power: Vector) -> None:
+    null_power = coherence.null_power[lag] + np.float32(_NULL_POWER_FLOOR)
+    coherence.significance[lag] = total(cross_power) / null_power
 
 
 @routine

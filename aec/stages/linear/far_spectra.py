@@ -71,6 +71,15 @@ def weighted_power(far: FarSpectra, weights: Array) -> float:
     return summed
 
 
+@routine
+def is_silent(far: FarSpectra, newest: int, frames: int) -> bool:
+    """Whether all is zero in that many frames, from slot `newest` back."""
+    for age in range(frames):
+        if far.frame_powers[(newest + age) % len(far.frame_powers)] > 0.0:
+            return False
+    return True
+
+
 def samples_needed(far: FarSpectra) -> int:
     return (len(far.frame_powers) + 1) * far.mean_power.size + 1
 

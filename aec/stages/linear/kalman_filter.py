@@ -22,11 +22,12 @@ from aec.kernels.simd import (
     maximum,
     minimum,
     power,
+    splat,
     store,
 )
 from aec.kernels.state import Array, Scalars, scalars, table, zeros
 from aec.settings import Settings
-from aec.stages.linear.far_spectra import FarSpectra
+from aec.stages.linear.far_spectra import FarSpectra, is_silent
 from aec.stages.linear.robust_weight import (
     Robust,
     make_robust,
@@ -94,22 +95,9 @@ def predict(
 ) -> None:
     """Estimate the echo of the frame in slot `newest`. `gains` scale it: (part, bin)."""
     channels, partitions, bins = model.uncertainty.shape
-    spectrum, residual = model.echo_spectrum, model.residual[LANES:]
+    _filter_far(model, far, newest, 0 if is_silent(far, newest, partitions) else channels)
     for k in range(0, bins, LANES):
-        store(spectrum, k, make_complex(0.0, 0.0))
-        store(residual, k, TINY_POWER)
-    for channel in range(channels):
-        slot = newest
-        for p in range(partitions):
-            x, weights = far.spectra[channel, slot], model.weights[channel, p]
-            uncertainty = model.uncertainty[channel, p]
-            for k in range(0, bins, LANES):
-                bins_x = load_complex(x, k)
-                store(spectrum, k, load_complex(spectrum, k) + load_complex(weights, k) * bins_x)
-                store(residual, k, load(residual, k) + load(uncertainty, k) * power(bins_x))
-            slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0
-    for k in range(0, bins, LANES):
-        store(model.step, k, load_complex(spectrum, k) * load_complex(gains, k))
+        store(model.step, k, load_complex(model.echo_spectrum, k) * load_complex(gains, k))
     inverse(transform, model.step, bins, model.echo)
 
 
@@ -117,6 +105,23 @@ def predict(
 def subtract_echo(model: KalmanFilter, mic: Array) -> None:
     for i in range(0, mic.size, LANES):
         store(model.error, i, load(mic, i) - load(model.echo, i))
+
+
+@routine
+def _filter_far(model: KalmanFilter, far: FarSpectra, newest: int, channels: int) -> None:
+    """Fill `echo_spectrum` and `residual` from the first `channels` of the far end."""
+    _, partitions, bins = model.uncertainty.shape
+    for k in range(0, bins, LANES):
+        echo, residual = make_complex(0.0, 0.0), splat(TINY_POWER)
+        for channel in range(channels):
+            slot = newest
+            for p in range(partitions):
+                x = load_complex(far.spectra, (channel, slot, k))
+                echo += load_complex(model.weights, (channel, p, k)) * x
+                residual += load(model.uncertainty, (channel, p, k)) * power(x)
+                slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0
+        store(model.echo_spectrum, k, echo)
+        store(model.residual, LANES + k, residual)
 
 
 @routine

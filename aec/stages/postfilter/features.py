@@ -96,7 +96,7 @@ _MIN_FLOOR_RATIO = 1e-6
 class Features(NamedTuple):
     values: Array  # the result: ROWS rows of BANDS, then LANES scalar features
     by_bin: Array  # (row, bin)
-    members: np.ndarray  # (member, bin or the place of its band)
+    spans: np.ndarray  # (band, first or stop): its bins
     band_scales: Array  # (power or coherence, band): makes a sum a mean, alike at every rate
     deemphasis: Array  # (bin,): undoes the filter's pre-emphasis, for powers
     far_history: Array  # (slot, part, bin): a ring
@@ -112,14 +112,17 @@ class Features(NamedTuple):
 def make_features(settings: Settings, pole: float, lags: int) -> Features:
     (member_bins, places), bins = band_members(settings), low_bins(settings)
     radians = np.pi * (np.arange(bins) + 0.5) / settings.frame
-    widths = np.maximum(np.bincount(places, minlength=BANDS), 1)
+    widths, first_bins = np.bincount(places, minlength=BANDS), np.zeros(BANDS, int)
+    filled, first_members = np.unique(places, return_index=True)
+    first_bins[filled] = member_bins[first_members]
+    assert _MEASURED_ROWS % 6 == 0 and bins >= BINS
     by_bin = zeros(_MEASURED_ROWS, bins)
     by_bin[FLOOR] = np.inf
     return Features(
         zeros(FEATURES),
         by_bin,
-        constant(np.c_[member_bins, places], np.uint32),
-        constant(np.outer([(_TRAINED_FRAME_SAMPLES / settings.frame) ** 2, 1], 1 / widths)),
+        constant(np.c_[first_bins, first_bins + widths], np.uintp),
+        constant(np.outer([(_TRAINED_FRAME_SAMPLES / settings.frame) ** 2, 1], 1 / widths.clip(1))),
         constant(1 / np.abs(1 - pole * np.exp(-1j * radians)) ** 2),
         zeros(lags, 2, bins),
         zeros(3, 2, bins),
@@ -255,12 +258,19 @@ def _measure_filter(features: Features, engine: DualFilter) -> None:
 @routine
 def _sum_bands(features: Features) -> None:
     values, by_bin = features.values, features.by_bin
-    for i in range(0, _MEASURED_ROWS * BANDS, LANES):
-        store(values, i, 0.0)
-    for member in range(len(features.members)):
-        k, place = features.members[member, 0], features.members[member, 1]
-        for row in range(_MEASURED_ROWS):
-            values[np.uintp(row * BANDS + place)] += by_bin[row, k]
+    for row in range(
+        0, _MEASURED_ROWS, 6
+    ):  # six rows at a time, so that the sums stay in registers
+        rows, out = by_bin[row:], values[row * BANDS :]
+        for place in range(BANDS):
+            a = b = c = d = e = f = np.float32(0.0)
+            k, stop = features.spans[place, 0], features.spans[place, 1]
+            while k < stop:
+                a, b, c = a + rows[0, k], b + rows[1, k], c + rows[2, k]
+                d, e, f = d + rows[3, k], e + rows[4, k], f + rows[5, k]
+                k += np.uintp(1)
+            out[place], out[BANDS + place], out[2 * BANDS + place] = a, b, c
+            out[3 * BANDS + place], out[4 * BANDS + place], out[5 * BANDS + place] = d, e, f
     for row in range(_MEASURED_ROWS):
         for band in range(0, BANDS, LANES):
             summed = load(values, row * BANDS + band)

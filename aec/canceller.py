@@ -4,7 +4,7 @@ import io
 import os
 import pickle
 import zlib
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar, overload
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from aec import limits
 from aec.audio import Audio, like, to_float
+from aec.faults import Fault
 from aec.files.atomic import replacing
 from aec.pipeline import state_file
 from aec.pipeline.channel import Channel
@@ -47,6 +48,16 @@ class _Option(Generic[Value]):
         )
 
 
+class _AdjustableOption(_Option[Value]):
+    """An option that can also be assigned, in mid-stream. `configure_chain` applies it."""
+
+    def __set__(self, canceller: "EchoCanceller", value: Value) -> None:
+        change: dict[str, Any] = {self._name: value}
+        canceller._settings = replace(canceller._settings, **change)
+        for channel in canceller._channels:
+            channel.configure(canceller._settings)
+
+
 class EchoCanceller:
     """Removes the echo of what a loudspeaker plays (`far`) from a microphone (`mic`).
 
@@ -54,7 +65,7 @@ class EchoCanceller:
     channels on the last axis, or interleaved in a list or any buffer. Plain bytes hold int16.
     One thread may call `feed_far` and `clear_far` while another does everything else.
 
-    Every option can be read as an attribute.
+    Every option can be read as an attribute. `strength` and `denoise` can also be assigned.
 
     Args:
         sample_rate: Of `mic`, and of `far` unless `feed_far` is told otherwise: 8000 to 96000 Hz.
@@ -80,12 +91,12 @@ class EchoCanceller:
     max_delay_ms = _Option[float]()
     engine = _Option[str]()
     suppress = _Option[bool]()
-    strength = _Option[float]()
+    strength = _AdjustableOption[float]()
     far_channels = _Option[int]()
     mic_channels = _Option[int | None]()
     gamma = _Option[float]()
     epsilon = _Option[float | None]()
-    denoise = _Option[bool]()
+    denoise = _AdjustableOption[bool]()
     low_latency = _Option[bool]()
 
     def __init__(
@@ -134,7 +145,11 @@ class EchoCanceller:
     @property
     def stats(self) -> Stats:
         """The figures and warnings of this moment, for the first microphone."""
-        return self._channels[0].stats()
+        stats = self._channels[0].stats()
+        if len(self._channels) > 1 and any(channel.was_reset() for channel in self._channels):
+            warnings = dict.fromkeys([*stats.warnings, Fault.INTERNAL_ERROR.text])
+            return replace(stats, warnings=tuple(warnings))
+        return stats
 
     def process(self, mic: Audio, far: Audio | None = None) -> Any:
         """Clean a chunk of any length. The result has the type and shape of `mic`.

@@ -20,6 +20,7 @@ class Fault(StrEnum):
     BROKEN_SAMPLES = auto()
     STRONG_DRIFT = auto()
     LONG_ECHO = auto()
+    INTERNAL_ERROR = auto()
     # Only `aec identify` reports these.
     NO_PATH = auto()
     PATH_CUT_OFF = auto()
@@ -66,7 +67,8 @@ _TEXTS = {
     ),
     Fault.NO_ECHO: (
         "No echo found: nothing in mic matches far. With a headset that is normal; otherwise check "
-        "that far is what the loudspeaker played, and that the delay is under max_delay_ms."
+        "that far is what the loudspeaker played, with its true sample rate and channels, and that "
+        "the delay is under max_delay_ms."
     ),
     Fault.CLIPPING: (
         "The mic is clipping, and clipped echo cannot be subtracted. Lower the microphone gain or "
@@ -83,6 +85,10 @@ _TEXTS = {
     Fault.LONG_ECHO: (
         "The echo is longer than the filter's tail, so its end is left over. Raise tail_ms "
         "(--tail-ms); `aec identify` suggests a value."
+    ),
+    Fault.INTERNAL_ERROR: (
+        "The canceller had a numerical error and has reset itself. It is learning the echo again. "
+        "This is a bug in aec: please report it, with the audio if you can."
     ),
     Fault.NO_PATH: (
         "No echo of the far end was found in the mic, so the path is zero. "

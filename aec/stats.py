@@ -11,7 +11,7 @@ class Stats:
 
     Attributes:
         erle_db: Echo return loss enhancement (ERLE): mic power over output power, across the last
-            seconds of echo without a near-end voice. None once the far end has paused for 3 s.
+            seconds of echo without a near-end voice. None after 3 s without such echo.
         linear_erle_db: The same for the filter alone, before the suppressor.
         delay_ms: From the far end to the strongest part of its echo.
         drift_ppm: How fast that delay grows; positive when the mic's clock is the faster one.

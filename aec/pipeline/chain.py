@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from aec.kernels.jit import kernel, routine
-from aec.kernels.maths import copy
+from aec.kernels.maths import copy, dot
 from aec.kernels.odft import Transform, make_transform
 from aec.kernels.simd import LANES, load, store
 from aec.kernels.state import Array, Scalars, scalars, zeros
@@ -12,6 +12,7 @@ from aec.pipeline.delay_controller import (
     control_delay,
     make_delay_controller,
 )
+from aec.pipeline.readout import Readout, make_readout, update_readout
 from aec.settings import Settings
 from aec.stages.alignment.arrival_detector import (
     ArrivalDetector,
@@ -45,7 +46,7 @@ from aec.stages.detectors.echo_state import (
     make_echo_state,
     update_echo_state,
 )
-from aec.stages.detectors.erle import ErleMeter, make_erle_meter, measure_erle
+from aec.stages.detectors.erle import OUT, ErleMeter, make_erle_meter, measure_erle
 from aec.stages.detectors.far_activity import (
     SILENT_POWER,
     FarActivity,
@@ -54,6 +55,12 @@ from aec.stages.detectors.far_activity import (
 )
 from aec.stages.detectors.input_monitor import InputMonitor, make_input_monitor, monitor_input
 from aec.stages.detectors.near_end import NearEnd, detect_near_end, make_near_end
+from aec.stages.detectors.numeric_monitor import (
+    NumericMonitor,
+    make_numeric_monitor,
+    monitor_numbers,
+    replace_absurd_samples,
+)
 from aec.stages.detectors.order_monitor import OrderMonitor, make_order_monitor, monitor_order
 from aec.stages.detectors.path_monitor import PathMonitor, make_path_monitor, monitor_path
 from aec.stages.linear.band_gains import BandGains, clear_gains, make_band_gains, update_gains
@@ -94,10 +101,20 @@ from aec.stages.linear.time_domain_filter import (
     update_step,
 )
 from aec.stages.postfilter.bands import low_bins
-from aec.stages.postfilter.comfort_noise import ComfortNoise, make_comfort_noise, suppress
-from aec.stages.postfilter.deep_filter import DeepFilter, deep_filter, make_deep_filter
+from aec.stages.postfilter.comfort_noise import (
+    ComfortNoise,
+    configure_comfort_noise,
+    make_comfort_noise,
+    suppress,
+)
+from aec.stages.postfilter.deep_filter import (
+    DeepFilter,
+    configure_deep_filter,
+    deep_filter,
+    make_deep_filter,
+)
 from aec.stages.postfilter.features import Features, extract_features, make_features
-from aec.stages.postfilter.gains import Gains, make_gains, spread_gains
+from aec.stages.postfilter.gains import Gains, configure_gains, make_gains, spread_gains
 from aec.stages.postfilter.high_band import HighBand, make_high_band, update_high_band
 from aec.stages.postfilter.network import (
     VOICE,
@@ -177,6 +194,8 @@ class Chain(NamedTuple):
     input_monitor: InputMonitor
     order_monitor: OrderMonitor
     path_monitor: PathMonitor
+    numeric_monitor: NumericMonitor
+    readout: Readout
 
     suppressing: bool
     whole_frames: bool
@@ -213,7 +232,7 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
         guard=make_guard(settings),
         error_stft=make_stft(settings, frame),
         features=make_features(settings, block.pole, estimator.near_lags),
-        network=make_network(weights, settings.denoise),
+        network=make_network(weights),
         high_band=make_high_band(settings),
         gains=make_gains(settings),
         comfort=make_comfort_noise(settings),
@@ -226,11 +245,23 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
         erle=make_erle_meter(),
         input_monitor=make_input_monitor(settings),
         order_monitor=make_order_monitor(settings),
-        path_monitor=make_path_monitor(estimator),
+        path_monitor=make_path_monitor(settings),
+        numeric_monitor=make_numeric_monitor(settings),
+        readout=make_readout(settings),
         suppressing=settings.suppress,
         whole_frames=settings.low_latency,
         scalars=scalars(filled=0, frames=0, **dict.fromkeys(OPTIONAL_STAGES, 1)),
     )
+
+
+def configure_chain(chain: Chain, settings: Settings) -> None:
+    """Apply the options that can change in mid-stream.
+
+    They act from the next frame on. Its window fades in over the last one, so there is no click.
+    """
+    configure_gains(chain.gains, settings)
+    configure_comfort_noise(chain.comfort, settings)
+    configure_deep_filter(chain.deep_filter, settings)
 
 
 def switch_off(chain: Chain, stage: str) -> None:
@@ -262,6 +293,8 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
         target = port.out[start:end]
         for i in range(source.size):
             target[i] = source[i]
+        if immediate:
+            replace_absurd_samples(target, chain.mic.samples[0, first:last])
         state.filled, start = last % frame, end
         if last == frame:
             state.frames += 1
@@ -272,6 +305,8 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
             _postfilter(chain)
             _monitor(chain)
             _align(chain)
+            _check_numbers(chain)
+            update_readout(chain)
             if chain.whole_frames:
                 copy(chain.ready, target)
             elif not immediate:
@@ -279,6 +314,7 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
             if (
                 chain.controller.scalars[0].task
                 or chain.order_monitor.scalars[0].classification_pending
+                or chain.numeric_monitor.scalars[0].failed
             ):
                 return end
     return 0
@@ -367,9 +403,10 @@ def _postfilter(chain: Chain) -> None:
     run_encoder(chain.network, chain.features.values)
     if chain.suppressing:
         may_echo = chain.far_activity.scalars[0].may_echo > 0
-        gains_in_use = may_echo or chain.network.denoise
+        denoise = chain.gains.scalars[0].denoise > 0
+        gains_in_use = may_echo or denoise
         if gains_in_use or chain.scalars[0].frames % _IDLE_DECODER_STRIDE == 0:
-            run_decoder(chain.network)
+            run_decoder(chain.network, denoise)
         may_echo = may_echo and not is_surely_absent(chain.echo_state)
         echo, activity = chain.block.main.echo_spectrum, chain.block.gain.scalars[0].activity
         update_high_band(chain.high_band, error, echo, outputs[VOICE], activity)
@@ -386,9 +423,8 @@ def _postfilter(chain: Chain) -> None:
 def _monitor(chain: Chain) -> None:
     mic, echo = chain.mic.samples[0], chain.echo_state.scalars[0]
     detect_near_end(chain.near_end, chain.network.outputs[VOICE])
-    measure_erle(
-        chain.erle, mic, chain.guard.out, chain.ready, echo.echo_expected > 0, chain.near_end
-    )
+    expected, fits = echo.echo_expected > 0, echo.delay_known > 0 and not echo.diverged
+    measure_erle(chain.erle, mic, chain.guard.out, chain.ready, expected, fits, chain.near_end)
     monitor_input(chain.input_monitor, chain.mic, chain.far, chain.far_activity)
     monitor_order(
         chain.order_monitor,
@@ -400,7 +436,7 @@ def _monitor(chain: Chain) -> None:
         chain.estimator,
         echo.converged > 0,
     )
-    monitor_path(chain.path_monitor, chain.estimator, chain.echo_state, chain.drift.scalars[0].ppm)
+    monitor_path(chain.path_monitor, chain.block, chain.echo_state, chain.drift.scalars[0].ppm)
 
 
 @routine
@@ -427,6 +463,17 @@ def _find_arrivals(chain: Chain) -> None:
         first, stop = start + earliest_partition(prior), start + len(prior.shape) - 1
         error = chain.error_stft.spectrum
         detect_arrival(chain.arrivals, chain.estimator, error, error_ratio, first, stop)
+
+
+@routine
+def _check_numbers(chain: Chain) -> None:
+    """The guard and the suppressor can hide a NaN, so the output alone is not enough to check."""
+    filters = chain.block.scalars[0]
+    summed = dot(chain.ready, chain.ready) + chain.network.outputs[VOICE]
+    summed += filters.main_power + filters.shadow_power + chain.guard.scalars[0].gain
+    summed += chain.estimator.scalars[0].significance + chain.drift.scalars[0].ppm
+    summed += chain.erle.echo_alone.powers[OUT]
+    monitor_numbers(chain.numeric_monitor, chain.mic.samples[0], summed)
 
 
 @routine

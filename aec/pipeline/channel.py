@@ -5,26 +5,26 @@ from functools import cache
 
 import numpy as np
 
-from aec.faults import Fault
 from aec.kernels.fingerprint import fingerprint
 from aec.kernels.state import Array, arrays_in
-from aec.pipeline.chain import make_chain, run_chain
-from aec.pipeline.diagnosis import diagnose
+from aec.pipeline.chain import configure_chain, make_chain, run_chain
+from aec.pipeline.readout import StatsReader, update_readout
 from aec.pipeline.realign import expect_jump, realign, warm_up
 from aec.pipeline.warm_start import Learned, learned_by
 from aec.settings import Settings
 from aec.stages.alignment.delay_line import delayed, follows_drift
-from aec.stages.detectors.erle import erle_db
+from aec.stages.detectors.numeric_monitor import note_reset
 from aec.stages.detectors.order_monitor import classify_order
 from aec.stages.linear.kalman_filter import taps_of
 from aec.stages.postfilter.network import WEIGHTS_FILE, Weights, shipped_weights
-from aec.stats import Stats
 
 
 class Channel:
     def __init__(self, settings: Settings, weights: Weights | None = None) -> None:
         self.settings = settings
-        self.chain = make_chain(settings, weights or shipped_weights())
+        self._weights = weights or shipped_weights()
+        self.chain = make_chain(settings, self._weights)
+        self.stats = StatsReader(self.chain.readout).read
         self._run = run_chain.bind(self.chain)
         self._fit_port(settings.frame)
         # Load or compile every kernel now, so that no frame has to wait for one.
@@ -32,10 +32,10 @@ class Channel:
 
     def process(self, mic: Array, far: Array) -> Array:
         """All three have shape (sample, channel)."""
-        if (count := len(mic)) > (room := len(self.chain.port.out)):
+        if (count := len(mic)) > (capacity := len(self.chain.port.out)):
             out = np.empty((count, 1), np.float32)
-            for start in range(0, count, room):
-                part = slice(start, start + room)
+            for start in range(0, count, capacity):
+                part = slice(start, start + capacity)
                 out[part] = self.process(mic[part], far[part])
             return out
         if count != len(self._out):
@@ -43,7 +43,7 @@ class Channel:
         self._mic[...], self._far[...] = mic, far
         position = 0
         while position := self._run(position, count):
-            self._do_tasks()
+            self._do_tasks(position)
         return self._out.copy()
 
     def _fit_port(self, count: int) -> None:
@@ -51,24 +51,50 @@ class Channel:
         port = self.chain.port
         self._mic, self._far, self._out = port.mic[:count], port.far[:count], port.out[:count, None]
 
-    def _do_tasks(self) -> None:
+    def _do_tasks(self, position: int) -> None:
+        if self.chain.numeric_monitor.scalars[0]["failed"]:
+            self._recover(position)
         if self.chain.controller.scalars[0]["task"]:
             realign(self.chain, self.settings)
         if self.chain.order_monitor.scalars[0]["classification_pending"]:
             classify_order(self.chain.order_monitor, self.settings)
 
+    def _recover(self, position: int) -> None:
+        """Reset all state after a NaN in the frame that ends at `position` in the port.
+
+        A new chain is given the last frames of the mic and no far end. It passes them through, so
+        its output replaces that of the failed frame and joins the next without a gap.
+        """
+        mic, fresh = self.chain.numeric_monitor.recent_mic, Channel(self.settings, self._weights)
+        fresh.chain.port.mic[: len(mic), 0] = mic
+        fresh._run(0, len(mic))
+        written = self.settings.frame if self.settings.low_latency else 1  # of the failed frame
+        self._out[position - written : position, 0] = fresh.chain.port.out[: len(mic)][-written:]
+        self.resume(fresh.snapshot())
+        note_reset(self.chain.numeric_monitor)
+        update_readout(self.chain)
+
+    def was_reset(self) -> bool:
+        """Whether `_recover` has run in the last few seconds."""
+        return bool(self.chain.numeric_monitor.scalars[0]["reported_frames_left"])
+
+    def configure(self, settings: Settings) -> None:
+        """`settings` may differ only in the options that can change in mid-stream."""
+        self.settings = settings
+        configure_chain(self.chain, settings)
+
     def learned_at_start(self) -> Learned:
         """What is known now, with the delay wound back by the drift since the first sample."""
         learned = learned_by(self.chain)
         elapsed = self.chain.scalars[0]["frames"] * self.settings.frame
-        slid = 1e-6 * learned.drift_ppm * elapsed if follows_drift(self.chain.line) else 0.0
-        return learned._replace(delay_samples=learned.delay_samples - slid)
+        drifted = 1e-6 * learned.drift_ppm * elapsed if follows_drift(self.chain.line) else 0.0
+        return learned._replace(delay_samples=learned.delay_samples - drifted)
 
     def snapshot(self) -> dict[str, np.ndarray]:
         return {name: array.copy() for name, array in self._own_arrays().items()} | _stamp()
 
     def resume(self, snapshot: dict[str, np.ndarray]) -> None:
-        """Take over a snapshot's state, unless another release's signal path made it."""
+        """Take over a snapshot's state, unless it is from another release's signal path."""
         if all(np.array_equal(snapshot.get(name, ()), stamp) for name, stamp in _stamp().items()):
             for name, array in self._own_arrays().items():
                 array[...] = snapshot[name]
@@ -79,6 +105,7 @@ class Channel:
 
     def expect_delay_jump(self) -> None:
         expect_jump(self.chain)
+        update_readout(self.chain)
 
     def echo_path(self) -> Array:
         """(tap, channel), with the delay included."""
@@ -88,27 +115,6 @@ class Channel:
         else:
             taps = taps_of(chain.transform, chain.block.main.weights)
         return np.stack([delayed(chain.line, channel) for channel in taps], axis=1)
-
-    def stats(self) -> Stats:
-        chain, rate = self.chain, self.settings.sample_rate
-        echo = chain.echo_state.scalars[0]
-        drift_known = chain.block.scalars[0]["has_converged"] and follows_drift(chain.line)
-        lag = int(chain.estimator.scalars[0]["lag"])
-        silent_frames = int(chain.far_activity.scalars[0]["silent_frames"])
-        whole_db, linear_db = erle_db(chain.erle)
-        return Stats(
-            erle_db=whole_db,
-            linear_erle_db=linear_db,
-            delay_ms=1000 * lag / rate if echo["delay_known"] else None,
-            drift_ppm=float(chain.drift.scalars[0]["ppm"]) if drift_known else None,
-            near_end_active=bool(chain.near_end.scalars[0]["hangover_frames"]),
-            converged=bool(echo["converged"]),
-            warnings=tuple(fault.text for fault in self.faults()),
-            far_silent_s=silent_frames * self.settings.frame / rate,
-        )
-
-    def faults(self) -> tuple[Fault, ...]:
-        return diagnose(self.chain, self.settings)
 
 
 @cache

@@ -7,6 +7,7 @@ import numpy as np
 from aec.kernels.state import Array
 from aec.pipeline.chain import Chain
 from aec.pipeline.delay_controller import restore_at
+from aec.pipeline.readout import update_readout
 from aec.pipeline.realign import apply_changes
 from aec.settings import Settings
 from aec.stages.alignment import drift
@@ -80,3 +81,4 @@ def warm_start(chain: Chain, learned: Learned) -> None:
     delay = min(learned.delay_samples, chain.line.max_delay)
     validated = learned.fit < GOOD_ERROR_RATIO
     apply_changes(chain, restore_at(delay, round(learned.lag_samples), validated=validated))
+    update_readout(chain)

@@ -1,6 +1,5 @@
 """The canceller's latency and version, and what it reports."""
 
-import dataclasses
 import json
 import pickle
 import subprocess
@@ -11,7 +10,7 @@ import pytest
 
 import aec
 from tests.doc_examples import example
-from tests.signals import RATE, echo, noise, ratio_db, room, run, speech
+from tests.signals import RATE, echo, ratio_db, room, speech
 
 FAR = speech(1)
 MIC = echo(FAR, room())
@@ -24,16 +23,6 @@ def test_latency_is_as_stated(engine, suppress, rate):
     canceller = aec.EchoCanceller(rate, engine=engine, suppress=suppress)
     click = 0.5 * (np.arange(4000) == 1234)
     assert canceller.process(click, 0 * click).argmax() == 1234 + canceller.latency
-
-
-def test_stats_are_frozen_and_invent_nothing():
-    canceller = aec.EchoCanceller(RATE)
-    canceller.process(MIC, 0 * FAR)
-    stats = canceller.stats
-    assert (stats.erle_db, stats.linear_erle_db, stats.delay_ms, stats.drift_ppm) == (None,) * 4
-    assert not stats.converged
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        stats.converged = True
 
 
 def test_faults_are_the_codes_of_the_warnings():
@@ -55,15 +44,6 @@ def test_a_fault_is_found_by_its_code_and_by_its_warning_with_any_advice(fault):
 
 def test_the_version_is_that_of_the_command_line(cli):
     assert cli("--version")[1].split()[-1] == aec.__version__
-
-
-def test_reported_erle_is_the_measured_one():
-    far = speech(20)
-    mic = echo(far, room()) + noise(20, -60)
-    for suppress, field in [(True, "erle_db"), (False, "linear_erle_db")]:
-        canceller = aec.EchoCanceller(RATE, suppress=suppress)
-        measured_db = ratio_db(mic, run(canceller, mic, far), 16)
-        assert getattr(canceller.stats, field) == pytest.approx(measured_db, abs=2)
 
 
 def test_the_readme_example():

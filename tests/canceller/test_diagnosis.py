@@ -7,8 +7,8 @@ import pytest
 import soxr
 
 import aec
-from aec.faults import Fault
-from tests.signals import RATE, echo, noise, room, speech
+from aec import Fault
+from tests.signals import RATE, at_level, echo, noise, room, speech
 
 
 def warnings(mic, far, **options):
@@ -50,7 +50,7 @@ def course(mic, far):
     canceller, named = aec.EchoCanceller(RATE), []
     for start in range(0, min(len(mic), len(far)) - RATE // 2, RATE // 2):
         canceller.process(*(signal[start : start + RATE // 2] for signal in (mic, far)))
-        named.append({Fault(text).name for text in canceller.stats.warnings})
+        named.append({fault.name for fault in canceller.stats.faults})
     return named
 
 
@@ -115,6 +115,47 @@ def test_a_loud_test_tone_is_not_taken_for_such_bytes(shape, hz):
 
 def test_the_advice_for_a_long_echo_ends_the_warning():
     assert warnings(*FAULTS["LONG_ECHO"](speech(12), 0), tail_ms=1000) == ()
+
+
+def test_a_second_device_beyond_the_tail_is_named():
+    far = speech(14)
+    mic = heard(far, room()) + echo(far, room(440, seed=1, gain=0.35))
+    assert course(mic, far)[-1] == {"LONG_ECHO"}
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_music_in_a_dry_room_is_not_a_long_echo(seed):
+    time_s, rng = np.arange(RATE) / RATE, np.random.default_rng(seed)
+    pitches_hz = 110 * 2 ** (rng.integers(40, size=(14, 6)) / 12)
+    chords = np.sin(2 * np.pi * pitches_hz[:, :, None] * time_s).sum(1) * np.exp(-time_s)
+    far = at_level(chords.ravel(), -24) + noise(14, -45)
+    mic = echo(np.tanh(8 * far) / 8, room(decay_ms=100, seed=seed)) + noise(14, -45, seed=9)
+    assert "LONG_ECHO" not in set().union(*course(mic, far))
+
+
+@pytest.mark.parametrize("pan", [0.1, 0.9])
+def test_interleaved_stereo_is_not_taken_for_32_bit_bytes(pan):
+    played = speech(5)
+    far = np.c_[pan * played, (1 - pan) * played].ravel()
+    assert set().union(*course(heard(played, room()), far)) <= {"NO_ECHO"}
+
+
+@pytest.mark.parametrize("lag_s", [0.5, 1.5])
+def test_the_users_own_voice_played_back_is_not_a_late_reference(lag_s):
+    near = speech(12, -28)
+    far = np.r_[np.zeros(int(lag_s * RATE), np.float32), near][: len(near)]
+    assert not any(course(heard(far, room()) + near, far)[4:])  # far is silent at first
+
+
+@pytest.mark.parametrize("noise_dbfs", [-60, -75])
+def test_an_echo_without_delay_or_colour_is_not_the_same_signal(noise_dbfs):
+    far = speech(4)
+    assert not any(course(0.7 * far + noise(4, noise_dbfs), far))
+
+
+def test_a_quieter_16_bit_copy_is_the_same_signal():
+    far = speech(3)
+    assert warnings(np.rint(0.3 * far * 32768).astype(np.int16), far) == (Fault.SAME_SIGNAL.text,)
 
 
 @pytest.mark.parametrize("seed", range(8))

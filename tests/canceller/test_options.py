@@ -6,11 +6,13 @@ import pickle
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.signal import butter, sosfilt
 
 import aec
 from aec.settings import Settings
-from tests.signals import RATE
+from tests.signals import RATE, at_level, echo, noise, ratio_db, room, speech
 
 NAMES = [option.name for option in dataclasses.fields(Settings)]
 UNUSUAL = {
@@ -26,6 +28,7 @@ UNUSUAL = {
     "denoise": True,
     "low_latency": True,
 }
+ADJUSTABLE = {"strength": 1.0, "denoise": True}
 API_PAGE = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8")
 
 
@@ -52,12 +55,55 @@ def test_options_can_be_read_after_a_load_and_from_a_pickle(options, tmp_path):
         assert {name: getattr(canceller, name) for name in options} == options
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", sorted(set(NAMES) - set(ADJUSTABLE)))
 def test_assigning_to_a_fixed_option_raises(name):
     canceller = aec.EchoCanceller(RATE)
     with pytest.raises(AttributeError, match=f"^{name} is fixed"):
         setattr(canceller, name, UNUSUAL.get(name, False))
     assert getattr(canceller, name) == getattr(Settings(RATE), name)
+
+
+@pytest.mark.parametrize("loaded", [False, True])
+@pytest.mark.parametrize(("name", "value"), ADJUSTABLE.items())
+def test_an_option_assigned_in_mid_stream_takes_effect_and_is_kept(name, value, loaded, tmp_path):
+    far, half = speech(4), 2 * RATE
+    mic = echo(np.tanh(20 * far) / 20, room()) + noise(4, -50) + speech(4, -36, seed=1)
+    mic = np.c_[mic, mic]
+    changed, unchanged = aec.EchoCanceller(RATE), aec.EchoCanceller(RATE)
+    if loaded:
+        changed.save(tmp_path / "state")
+        changed = aec.EchoCanceller.load(tmp_path / "state")
+    changed.process(mic[:half], far[:half])
+    setattr(changed, name, value)
+    changed = pickle.loads(pickle.dumps(changed))
+    assert getattr(changed, name) == value
+    out = changed.process(mic[half:], far[half:])
+    before = unchanged.process(mic, far)[half:]
+    wanted = aec.EchoCanceller(RATE, **{name: value}).process(mic, far)[half:]
+    assert ratio_db(before - wanted, out - wanted, 1) > 10
+    changed.reset()
+    np.testing.assert_array_equal(changed.process(mic, far)[half:], wanted)
+
+
+@pytest.mark.parametrize("low_latency", [False, True])
+def test_switching_options_makes_no_click(low_latency):
+    """The input has nothing above 1 kHz, so a step in the output would show there."""
+    hum = at_level(sosfilt(butter(12, 400, fs=RATE, output="sos"), noise(3)), -30)
+    canceller, outs = aec.EchoCanceller(RATE, low_latency=low_latency), []
+    for index, chunk in enumerate(np.split(hum, 30)):
+        canceller.denoise, canceller.strength = index % 2 == 1, index % 3 / 2
+        outs.append(canceller.process(chunk, 0 * chunk))
+    assert ratio_db(outs[-2][800:], outs[-1][800:]) > 15
+    treble = sosfilt(butter(8, 2000, "high", fs=RATE, output="sos"), np.concatenate(outs))
+    assert np.abs(treble[RATE:]).max() < 0.01 * hum.std()
+
+
+def test_a_wrong_assignment_is_refused_and_changes_nothing():
+    canceller = aec.EchoCanceller(RATE, suppress=False)
+    for name, value in [("strength", 2), ("strength", "1"), ("denoise", True)]:
+        with pytest.raises((TypeError, ValueError), match=f"^{name} must be"):
+            setattr(canceller, name, value)
+    assert (canceller.strength, canceller.denoise) == (0.5, False)
 
 
 @pytest.mark.parametrize(

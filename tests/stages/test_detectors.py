@@ -5,7 +5,7 @@ import pytest
 
 from aec.stages.alignment.delay_estimator import make_delay_estimator
 from aec.stages.detectors import echo_state
-from aec.stages.detectors.erle import erle_db, make_erle_meter, measure_erle
+from aec.stages.detectors.erle import ERROR, OUT, erle_db, make_erle_meter, measure_erle
 from aec.stages.detectors.far_activity import detect_far_activity, make_far_activity
 from aec.stages.detectors.near_end import detect_near_end, make_near_end
 from aec.stages.linear.dual_filter import make_dual_filter
@@ -96,18 +96,32 @@ def test_a_voice_needs_more_than_a_click_and_is_held_between_words():
     assert not active[-1]
 
 
-def test_erle_leaves_a_voice_and_its_onset_out_and_goes_stale():
-    meter, near_end, mic = make_erle_meter(), make_near_end(), noise(0.01)
+class Meter:
+    """Runs frames in which the filter removes 20 dB, and gives the two ERLE figures."""
 
-    def run(count, gain, voice=0.0, echo_expected=True):
+    def __init__(self):
+        self.meter, self.near_end, self.mic = make_erle_meter(), make_near_end(), noise(0.01)
+
+    def run(self, count, gain, voice=0.0, echo_expected=True, path_fits=True):
+        signals = self.mic, self.mic * np.float32(0.1), self.mic * np.float32(gain)
         for _ in range(count):
-            detect_near_end(near_end, voice)
-            compiled(measure_erle)(
-                meter, mic, mic * np.float32(0.1), mic * np.float32(gain), echo_expected, near_end
-            )
-        return erle_db(meter)
+            detect_near_end(self.near_end, voice)
+            measure_erle(self.meter, *signals, echo_expected, path_fits, self.near_end)
+        return pytest.approx((erle_db(self.meter, OUT), erle_db(self.meter, ERROR)), abs=0.01)
 
-    assert run(10, 0.01) == (None, None)
-    assert run(100, 0.01) == pytest.approx((40, 20), abs=0.01)
-    assert run(100, 1, voice=1.0) == pytest.approx((40, 20), abs=0.01)
-    assert run(400, 1, echo_expected=False) == (None, None)
+
+def test_erle_leaves_a_voice_and_its_onset_out_and_goes_stale():
+    meter, unknown = Meter(), (np.inf, np.inf)
+    assert meter.run(10, 0.01) == unknown
+    assert meter.run(100, 0.01) == (40, 20)
+    assert meter.run(100, 1, voice=1.0) == (40, 20)
+    assert meter.run(250, 1, voice=1.0) == unknown
+    assert meter.run(100, 0.01) == (40, 20)
+    assert meter.run(400, 1, echo_expected=False) == unknown
+
+
+def test_erle_counts_what_seems_a_voice_while_the_path_does_not_fit():
+    meter = Meter()
+    assert meter.run(100, 0.01) == (40, 20)
+    assert meter.run(30, 1, voice=1.0, path_fits=False) == (0, 20)
+    assert meter.run(50, 0.01) == (40, 20)

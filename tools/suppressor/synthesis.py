@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from aec.stages.postfilter.deep_filter import make_deep_filter
-from aec.stages.postfilter.gains import HEADROOM, VOICE_EASING, make_gains
+from aec.stages.postfilter.gains import HEADROOM, VOICE_EASING, gain_exponent, make_gains
 from aec.stages.postfilter.network import TAP_LIMIT
 from aec.stages.stft import analysis_window
 from tools.suppressor.examples import USUAL_SETTINGS
@@ -19,6 +19,7 @@ _TINY = 1e-9
 _HALF_BIN = np.exp(-1j * np.pi * np.arange(2 * FRAME) / (2 * FRAME))
 _WINDOW = torch.from_numpy((analysis_window(USUAL_SETTINGS) * _HALF_BIN).astype(np.complex64))
 _LAYOUT = make_gains(USUAL_SETTINGS)
+_EXPONENT = gain_exponent(USUAL_SETTINGS.strength)
 _TAP_PLACES = torch.from_numpy(make_deep_filter(USUAL_SETTINGS).places.astype(int))
 _TURNS = 1j * (-1.0) ** torch.arange(len(_TAP_PLACES))
 
@@ -45,7 +46,7 @@ def suppressed(error: Tensor, estimate: Tensor, outputs: Outputs, denoised: Tens
     """What the canceller makes of `error` (clip, sample), less comfort noise and the last frame."""
     keeping_noise, removing_noise = outputs.gains.unbind(3)
     logits = torch.where(denoised[:, None, None], removing_noise, keeping_noise)
-    exponent = _LAYOUT.exponent * (1 - VOICE_EASING * outputs.voice.detach().sigmoid())
+    exponent = _EXPONENT * (1 - VOICE_EASING * outputs.voice.detach().sigmoid())
     log_gains = functional.logsigmoid(logits.mT.flatten(2)) + math.log(HEADROOM)
     gains = torch.exp(log_gains.clamp(max=0) * exponent[..., None]).transpose(0, 1) @ _SPREADING
     bins, low = spectra(error), len(_TAP_PLACES)

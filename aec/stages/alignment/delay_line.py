@@ -19,6 +19,8 @@ _KAISER_BETA = 5.0  # about 54 dB of stop band, to match that error
 # History beyond the longest delay and the tail. Half lets drift lengthen the delay (by 100 ppm for
 # 100 minutes), and half serves data reuse and the path search.
 _SPARE_MS = 1200
+# Over any drift that is tracked, and under MIN_FRACTIONAL_DELAY samples in the longest frame.
+_MAX_SLOPE = 0.005
 
 
 class DelayLine(NamedTuple):
@@ -85,7 +87,10 @@ def next_frame(line: DelayLine, correction: float, slope: float) -> None:
     state = line.scalars[0]
     frame = line.aligned.shape[1]
     state.frame_start = (state.frame_start + frame) % (line.history.shape[1] - SINC_TAPS)
-    state.delay = min(max(state.delay + state.slope * frame + correction, 0.0), line.max_delay)
+    # These limits keep `delay_far` inside the history. The comparisons also reject NaN.
+    delay = state.delay + state.slope * frame + correction
+    state.delay = min(delay, line.max_delay) if delay > 0.0 else 0.0
+    slope = min(slope, _MAX_SLOPE) if slope > -_MAX_SLOPE else -_MAX_SLOPE
     state.slope = slope if state.delay >= MIN_FRACTIONAL_DELAY else 0.0
 
 
@@ -93,8 +98,9 @@ def change_path(line: DelayLine, change: PathChange) -> None:
     line.scalars[0].delay = change.delay
 
 
+@routine
 def follows_drift(line: DelayLine) -> bool:
-    return bool(line.scalars[0]["delay"] >= MIN_FRACTIONAL_DELAY)
+    return line.scalars[0].delay >= MIN_FRACTIONAL_DELAY
 
 
 def read_history(line: DelayLine, delay: int, count: int) -> Array:

@@ -33,7 +33,7 @@ _TIMEOUT_FRAMES, _HIDDEN_TIMEOUT_FRAMES = 100, 800
 # faint sound may have been under the noise.
 _RESTART_POWER_RATIO = 50.0
 _FAR_POWER_SMOOTHING = 0.01  # per frame of far-end sound, 1 s: as long as the timeout
-_NEVER_FRAMES = 1 << 20
+_NEVER_FRAMES = 1 << 40
 
 
 class EchoState(NamedTuple):
@@ -130,6 +130,12 @@ def is_surely_absent(echo_state: EchoState) -> bool:
     state = echo_state.scalars[0]
     returning = state.main_frozen and state.cusum > -math.log(USEFUL_ERROR_RATIO)
     return state.absent_frames > 0 and not returning
+
+
+@routine
+def is_confirmed(echo_state: EchoState) -> bool:
+    """Whether a frame has fitted the path since it was loaded, or since `mark_unconfirmed`."""
+    return echo_state.scalars[0].unconfirmed_frames < _NEVER_FRAMES
 
 
 def mark_unconfirmed(echo_state: EchoState) -> None:

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aec.faults import Fault
 from aec.kernels.jit import routine
 from aec.kernels.odft import Transform
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
 from aec.stages.alignment.delay_estimator import (
+    SIGNIFICANT,
     DelayEstimator,
     make_delay_estimator,
     reset_lag,
@@ -29,6 +29,11 @@ _CLEAR_SIGNIFICANCE = 6.0
 _MIN_BACKWARD_TO_FORWARD = 0.9
 # With a forward lag of this significance, the backward search is skipped to save time. By trial.
 _CERTAIN_SIGNIFICANCE = 20.0
+# When the user's own voice is played back, the far end does follow the mic, but it also leaves an
+# echo, so the order is right. That echo must be 300 ms from the backward lag, or it could be the
+# reverberation of a late reference. It must show in half of the last 5 s. By trial.
+_MIN_SEPARATION_MS = 300
+_ECHO_FRACTION, _ECHO_FRACTION_SMOOTHING = 0.5, 0.002
 # Swapped or late is classified every 2 s, on an excerpt long enough to hold words and pauses.
 _EXCERPT_RATE = 8000
 _EXCERPT_MS, _MIN_EXCERPT_MS = 4000, 2000
@@ -40,6 +45,7 @@ class OrderMonitor(NamedTuple):
     audio: Array  # (mic or far, sample): a ring, near _EXCERPT_RATE
     decimation: int
     min_lateness: int
+    min_separation: int
     frames_to_record: int  # before an excerpt is long enough
     scalars: Scalars
 
@@ -54,11 +60,14 @@ def make_order_monitor(settings: Settings) -> OrderMonitor:
         zeros(2, frames * settings.frame // decimation),
         decimation,
         settings.samples_in(_MIN_LATENESS_MS),
+        settings.samples_in(_MIN_SEPARATION_MS),
         settings.frames_in(_MIN_EXCERPT_MS),
         scalars(
             position=0,
             frames=0,  # for which the backward search has run
             reversed=0,
+            reversed_frames=0,
+            echo_fraction=0.0,  # of those frames, with a separate echo after the far end
             wait_frames=0,
             classification_pending=0,
             votes=0,  # positive for a swap, negative for a late reference
@@ -98,8 +107,14 @@ def monitor_order(
     state.wait_frames = max(state.wait_frames - 1, 0)
     recorded = state.frames - found.lag // mic.size >= monitor.frames_to_record
     if not state.reversed:
-        state.votes = state.wait_frames = 0
-    elif recorded and not state.wait_frames:
+        state.votes = state.wait_frames = state.reversed_frames = 0
+        return
+    state.reversed_frames += 1
+    separate = ahead.lag >= 0 and ahead.lag + found.lag > monitor.min_separation
+    has_echo = separate and ahead.significance > SIGNIFICANT
+    smoothing = max(1 / state.reversed_frames, _ECHO_FRACTION_SMOOTHING)
+    state.echo_fraction += smoothing * (has_echo + 1e-30 - state.echo_fraction)
+    if recorded and not state.wait_frames:
         state.classification_pending, state.wait_frames = 1, _FRAMES_BETWEEN_CLASSIFICATIONS
 
 
@@ -127,6 +142,13 @@ def classify_order(monitor: OrderMonitor, settings: Settings) -> None:
     state.votes = (state.votes + vote) or vote
 
 
-def order_fault(monitor: OrderMonitor) -> Fault | None:
-    votes = monitor.scalars[0]["votes"]
-    return None if not votes else Fault.SWAPPED if votes > 0 else Fault.LATE_REFERENCE
+@routine
+def is_out_of_order(monitor: OrderMonitor) -> bool:
+    state = monitor.scalars[0]
+    return state.votes != 0 and state.echo_fraction < _ECHO_FRACTION
+
+
+@routine
+def is_swapped(monitor: OrderMonitor) -> bool:
+    """If the signals are out of order and not swapped, the reference is late."""
+    return monitor.scalars[0].votes > 0

@@ -34,6 +34,7 @@ from aec.stages.linear.robust_weight import (
     measure_scale,
     reset_scale,
     robust_weight,
+    widen_weights,
 )
 from aec.stages.path_change import shifted
 
@@ -59,7 +60,7 @@ class KalmanFilter(NamedTuple):
     residual: Array  # (bin,): predicted residual echo power; padded by a vector on each side
     echo: Array
     error: Array
-    robust_weights: Array  # (sample,): the weight that the score gave each error
+    robust_weights: Array  # (sample,): near 0 for an impulse or a clipped sample, else near 1
     error_spectrum: Array
     noise: Array  # (bin,): the observation noise's power
     step: Array  # (part, bin): the error over its expected power; also scratch for `predict`
@@ -135,6 +136,7 @@ def score_error(model: KalmanFilter, transform: Transform, valid: Array) -> None
         )
     for i in range(0, valid.size, LANES):
         store(model.scratch, i, load(model.robust_weights, i) * load(model.error, i))
+    widen_weights(model.robust, model.error, valid, model.robust_weights)
     forward(transform, model.scratch, valid.size, model.error_spectrum)
     for k in range(0, valid.size, LANES):
         noise = load(model.noise, k)

@@ -9,6 +9,7 @@ from aec.filters.score import tacldm_score, tacldm_slope
 from aec.kernels.jit import routine
 from aec.kernels.simd import LANES, load, magnitude, minimum, splat, total
 from aec.kernels.state import Array, Scalars, Single, constant, scalars, zeros
+from aec.limits import DEFAULT_GAMMA
 
 # The score is tabulated over |error| / (gamma * scale); past the end it is below 1e-7.
 _TABLE_SPAN = 16.0
@@ -54,6 +55,18 @@ def measure_scale(robust: Robust, errors: Array) -> None:
         scale = total(magnitudes) / errors.size
     state.scale = max(scale, _SCALE_RELEASE * state.scale, _MIN_SCALE)
     state.steps_per_unit = _TABLE_STEPS / (_TABLE_SPAN * robust.gamma * state.scale)
+
+
+@routine
+def widen_weights(robust: Robust, errors: Array, valid: Array, weights: Array) -> None:
+    """Make `weights` fit for measuring the error's power: at least as wide as the default score.
+
+    A narrow score keeps only the samples that happen to fit, by which any filter would look good.
+    """
+    if robust.gamma < DEFAULT_GAMMA:
+        steps_per_unit = np.float32(robust.scalars[0].steps_per_unit * robust.gamma / DEFAULT_GAMMA)
+        for i in range(valid.size):
+            weights[i] = valid[i] * robust_weight(robust.weights, steps_per_unit, errors[i])
 
 
 @routine

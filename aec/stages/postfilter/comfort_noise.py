@@ -46,20 +46,24 @@ class ComfortNoise(NamedTuple):
     floor: Array
     noise_psd: Array  # (bin,): power of the background noise
     white_noise: Array
-    power_ratio: float  # comfort noise over background noise
     scalars: Scalars
 
 
 def make_comfort_noise(settings: Settings) -> ComfortNoise:
     noise = np.random.default_rng(0).standard_normal(_NOISE_TABLE + settings.frame)
-    return ComfortNoise(
+    comfort = ComfortNoise(
         zeros(settings.frame),
         table(np.full(settings.frame, np.inf)),
         zeros(settings.frame),
         constant(noise),  # of power 2 a bin, as synthesis halves the power of random spectra
-        0.0 if settings.denoise else _COMFORT_POWER_RATIO,
-        scalars(seed=1, frames=0),
+        scalars(seed=1, frames=0, power_ratio=0.0),  # the ratio is comfort over background noise
     )
+    configure_comfort_noise(comfort, settings)
+    return comfort
+
+
+def configure_comfort_noise(comfort: ComfortNoise, settings: Settings) -> None:
+    comfort.scalars[0].power_ratio = 0.0 if settings.denoise else _COMFORT_POWER_RATIO
 
 
 @routine
@@ -74,7 +78,7 @@ def suppress(comfort: ComfortNoise, gains: Array, voice: float, error: Array, ou
     """Write the spectrum `error` to `out`. `voice` is the probability of a near-end voice."""
     state = comfort.scalars[0]
     noise_smoothing = (1.0 - voice) ** 2 * _NOISE_SMOOTHING
-    power_ratio = comfort.power_ratio * (1.0 - _VOICE_MASKING * voice)
+    power_ratio = state.power_ratio * (1.0 - _VOICE_MASKING * voice)
     # Restart after digital silence: the floor would take a minute to rise from it.
     muted = dot(flat(error), flat(error)) < _MUTED_POWER * gains.size
     state.frames = 1 if muted else state.frames + 1

@@ -23,7 +23,7 @@ from aec.kernels.simd import (
     store,
     times_j,
 )
-from aec.kernels.state import Array, constant, zeros
+from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.limits import DEFAULT_STRENGTH
 from aec.settings import Settings
 from aec.stages.postfilter.bands import BANDS, EDGES_HZ, PLACES
@@ -44,20 +44,27 @@ class DeepFilter(NamedTuple):
     padded: Array  # (part, bin): this frame's error, with a vector of zeros on each side
     past: Array  # (age, part, bin): earlier errors, advanced in phase as steady tones
     phase_signs: Array
-    trained_exponent: float  # converts a gain to its value at the training strength
+    scalars: Scalars
 
 
 def make_deep_filter(settings: Settings) -> DeepFilter:
     bins = min(math.ceil(_TOP_HZ / settings.bin_hz / LANES) * LANES, settings.frame)
     bands = np.searchsorted(EDGES_HZ, (np.arange(bins) + 0.5) * settings.bin_hz) - 1
-    return DeepFilter(
+    stage = DeepFilter(
         constant(PLACES[bands], np.uint32),
         zeros(TAPS, bins),
         zeros(2, bins + 2 * LANES),
         zeros(2, 2, bins),
         hop_phase_signs(),
-        gain_exponent(DEFAULT_STRENGTH) / gain_exponent(settings.strength),
+        scalars(trained_exponent=0.0),  # converts a gain to its value at the training strength
     )
+    configure_deep_filter(stage, settings)
+    return stage
+
+
+def configure_deep_filter(stage: DeepFilter, settings: Settings) -> None:
+    state = stage.scalars[0]
+    state.trained_exponent = gain_exponent(DEFAULT_STRENGTH) / gain_exponent(settings.strength)
 
 
 @routine
@@ -87,7 +94,7 @@ def deep_filter(
             summed += source * make_complex(load(rows, (row, k)), load(rows, (row + 1, k)))
         # Cap the filter's weight at its value for the training strength. Beyond that its taps are
         # untrained.
-        trained = minimum(exp2(log2(gain + 1e-9) * stage.trained_exponent), 1.0)
+        trained = minimum(exp2(log2(gain + 1e-9) * stage.scalars[0].trained_exponent), 1.0)
         weight = minimum(gain, trained) * (1.0 - maximum(gain, trained))
         store(out, k, load_complex(out, k) + summed * weight)
         store(past, (1, k), times_j(last) * phase_signs)

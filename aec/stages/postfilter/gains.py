@@ -7,7 +7,7 @@ import numpy as np
 from aec.kernels.jit import routine
 from aec.kernels.maths import exp2, log2
 from aec.kernels.simd import LANES, load, minimum, store
-from aec.kernels.state import Array, constant, zeros
+from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
 from aec.stages.postfilter.bands import BANDS, EDGES_HZ, PLACES
 from aec.stages.postfilter.high_band import HighBand
@@ -31,8 +31,7 @@ class Gains(NamedTuple):
     upper_weights: Array  # (bin,)
     top_bands: np.ndarray
     scratch: Array
-    denoise: bool
-    exponent: float
+    scalars: Scalars
 
 
 def gain_exponent(strength: float) -> float:
@@ -44,24 +43,31 @@ def make_gains(settings: Settings) -> Gains:
     bins_hz = (np.arange(settings.frame) + 0.5) * settings.bin_hz
     bands = np.interp(bins_hz[bins_hz < centres_hz[-1]], centres_hz, np.arange(BANDS + 1))
     lower, places = bands.astype(int), np.r_[PLACES, BANDS]
-    return Gains(
+    gains = Gains(
         zeros(settings.frame),
         zeros(BANDS + 1),
         constant([places[lower], places[lower + 1]], np.uint32),
         constant(bands - lower),
         constant(PLACES[-_TOP_BANDS:], np.uint32),
         zeros(LANES),
-        settings.denoise,
-        gain_exponent(settings.strength),
+        scalars(denoise=0, exponent=0.0),
     )
+    configure_gains(gains, settings)
+    return gains
+
+
+def configure_gains(gains: Gains, settings: Settings) -> None:
+    state = gains.scalars[0]
+    state.denoise, state.exponent = settings.denoise, gain_exponent(settings.strength)
 
 
 @routine
 def spread_gains(gains: Gains, outputs: Array, high: HighBand, may_echo: bool) -> None:
     """`outputs` are the network's. Where no echo is possible, only `denoise` attenuates."""
-    bands, row = gains.by_band, NOISE_GAINS if gains.denoise else ECHO_GAINS
-    exponent = gains.exponent * (1.0 - VOICE_EASING * outputs[VOICE])
-    if not (may_echo or gains.denoise):
+    state = gains.scalars[0]
+    bands, row = gains.by_band, NOISE_GAINS if state.denoise else ECHO_GAINS
+    exponent = state.exponent * (1.0 - VOICE_EASING * outputs[VOICE])
+    if not (may_echo or state.denoise):
         exponent = 0.0
     for band in range(0, BANDS, LANES):
         gain = log2(minimum(load(outputs, row + band) * HEADROOM, 1.0) + 1e-9)

@@ -70,7 +70,6 @@ class Network(NamedTuple):
     decoder_codes: Codes  # the mix, and the second GRU's state
     head_codes: Codes
     sums: Array  # (unit, group): the output of the latest layer
-    denoise: bool
 
 
 def pack_weights(stored: Mapping[str, np.ndarray]) -> Weights:
@@ -114,7 +113,7 @@ def shipped_weights() -> Weights:
         return pack_weights(stored)
 
 
-def make_network(weights: Weights, denoise: bool) -> Network:
+def make_network(weights: Weights) -> Network:
     def inputs(layer: GroupedLinear | Linear) -> int:
         return layer.weights.shape[1] * LANES
 
@@ -144,7 +143,6 @@ def make_network(weights: Weights, denoise: bool) -> Network:
         decoder_codes=make_grouped_codes(inputs(weights.decode)),
         head_codes=make_grouped_codes(inputs(weights.gains)),
         sums=zeros(max(inputs(weights.encode), *(w.bias.size // LANES for w in weights)), LANES),
-        denoise=denoise,
     )
 
 
@@ -176,7 +174,7 @@ def run_encoder(network: Network, features: Array) -> None:
 
 
 @routine
-def run_decoder(network: Network) -> None:
+def run_decoder(network: Network, denoise: bool) -> None:
     """The second half of a frame, which gives the gains and the taps."""
     weights, sums = network.weights, network.sums
     grouped_linear(weights.mix, network.encoder_codes, sums)
@@ -186,7 +184,7 @@ def run_decoder(network: Network) -> None:
     grouped_linear(weights.gains, network.head_codes, sums)
     for i in range(0, VOICE, LANES):
         store(network.outputs, i, sigmoid(load(flat(sums), i)))
-    head = weights.noise_taps if network.denoise else weights.echo_taps
+    head = weights.noise_taps if denoise else weights.echo_taps
     grouped_linear(head, network.head_codes, sums)
     for i in range(0, network.taps.size, LANES):
         store(network.taps, i, _soft_limit(load(flat(sums), i)) * TAP_LIMIT)

@@ -124,6 +124,7 @@ from aec.stages.postfilter.network import (
     run_decoder,
     run_encoder,
 )
+from aec.stages.postfilter.noise_floor import NoiseFloor, make_noise_floor, track_noise_floor
 from aec.stages.stft import InverseStft, Stft, analyse, make_inverse_stft, make_stft, synthesise
 
 # Samples that one call of the kernel takes at most: enough to make the call's own cost negligible.
@@ -178,6 +179,7 @@ class Chain(NamedTuple):
     guard: DivergenceGuard
     # postfilter
     error_stft: Stft
+    noise_floor: NoiseFloor
     features: Features
     network: Network
     high_band: HighBand
@@ -231,6 +233,7 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
         clipping=make_mic_clipping(settings),
         guard=make_guard(settings),
         error_stft=make_stft(settings, frame),
+        noise_floor=make_noise_floor(settings),
         features=make_features(settings, block.pole, estimator.near_lags),
         network=make_network(weights),
         high_band=make_high_band(settings),
@@ -372,7 +375,8 @@ def _filter(chain: Chain, per_sample: bool) -> None:
     absent = is_surely_absent(chain.echo_state)
     if per_sample:
         update_gain_limit(chain.guard, mic, chain.sample.echo, absent)
-        update_step(chain.sample, mic, block, echo.main_frozen > 0)
+        far_floor = chain.far_activity.scalars[0].floor
+        update_step(chain.sample, mic, block, far_floor, echo.main_frozen > 0)
     else:
         subtract_frame(chain.guard, mic, block.echo, absent)
     if chain.scalars[0].model_speaker and _can_refine(chain):
@@ -390,12 +394,14 @@ def _can_refine(chain: Chain) -> bool:
 def _postfilter(chain: Chain) -> None:
     error, outputs = chain.error_stft.spectrum, chain.network.outputs
     analyse(chain.error_stft, chain.transform, chain.guard.out)
+    track_noise_floor(chain.noise_floor, error)
     extract_features(
         chain.features,
         chain.block,
         chain.estimator,
         chain.echo_state,
         chain.guard.scalars[0].gain,
+        chain.noise_floor.floor,
         error,
         chain.mic_stft.spectrum,
         chain.far_stft.spectrum,
@@ -412,7 +418,7 @@ def _postfilter(chain: Chain) -> None:
         update_high_band(chain.high_band, error, echo, outputs[VOICE], activity)
         spread_gains(chain.gains, outputs, chain.high_band, may_echo)
         gains, mic, out = chain.gains.by_bin, chain.mic_stft.spectrum, chain.out_stft.spectrum
-        suppress(chain.comfort, gains, outputs[VOICE], error, out)
+        suppress(chain.comfort, chain.noise_floor, gains, outputs[VOICE], error, out)
         deep_filter(chain.deep_filter, chain.network.taps, gains, error, mic, out)
         synthesise(chain.out_stft, chain.transform, chain.ready)
     else:

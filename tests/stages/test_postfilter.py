@@ -18,6 +18,7 @@ from aec.stages.postfilter.network import (
     WEIGHTS_FILE,
     pack_weights,
 )
+from aec.stages.postfilter.noise_floor import make_noise_floor, track_noise_floor
 from tests.compiled import compiled
 from tests.stages.settings import settings
 
@@ -51,9 +52,11 @@ def test_denoise_takes_its_own_gains_even_with_nothing_playing():
 
 def test_comfort_noise_is_just_under_the_background_noise():
     comfort, rng, out = make_comfort_noise(settings()), np.random.default_rng(0), zeros(2, 160)
+    floor = make_noise_floor(settings())
     for gain, level in [(1, 1)] * 200 + [(0, 30)] * 5:
         error = table(level * rng.standard_normal((2, 160)))
-        compiled(suppress)(comfort, table(np.full(160, gain)), 0.0, error, out)
+        compiled(track_noise_floor)(floor, error)
+        compiled(suppress)(comfort, floor, table(np.full(160, gain)), 0.0, error, out)
     assert 0.3 < out.var() < 1.1
 
 

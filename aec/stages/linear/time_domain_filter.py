@@ -31,7 +31,6 @@ _STEP_FLOOR = 0.02
 _POWER_SMOOTHING = 0.1
 # The block engine's uncertainty overstates the residual echo, so it is scaled by -7 dB. By trial.
 _PREDICTED_RESIDUAL_SCALE = 0.2
-_FLOOR_RISE = 1.02  # of the reference's minimum power, per frame: 8.6 dB/s; by trial
 _NEGLIGIBLE_LEVEL = 1e-10  # -200 dBFS: flushed to zero, before it decays into slow denormals
 
 
@@ -68,7 +67,6 @@ def make_time_domain_filter(settings: Settings, prior: TapPrior) -> TimeDomainFi
             previous_echo=0.0,
             step=0.0,
             far_energy=0.0,  # under the profile
-            far_floor=1.0,
             inverse_norm=0.0,  # 1/(ε + |w|²), or 0 for a clean reference
             error_power=0.0,
             residual_power=0.0,
@@ -144,8 +142,13 @@ def _update(engine: TimeDomainFilter, sample: int, along_far: float, along_weigh
 
 
 @routine
-def update_step(engine: TimeDomainFilter, mic: Array, block: DualFilter, frozen: bool) -> None:
-    """End a frame, and set the step for the next: 0 while the main filter is `frozen`."""
+def update_step(
+    engine: TimeDomainFilter, mic: Array, block: DualFilter, far_floor: float, frozen: bool
+) -> None:
+    """End a frame, and set the step for the next: 0 while the main filter is `frozen`.
+
+    `far_floor` is the far end's noise floor, as a power per sample.
+    """
     state = engine.scalars[0]
     frame = mic.size
     measure_scale(engine.robust, engine.errors)
@@ -182,21 +185,19 @@ def update_step(engine: TimeDomainFilter, mic: Array, block: DualFilter, frozen:
             energy += engine.profile[p] * dot(part, part)
     state.far_energy = energy
     if engine.epsilon > 0.0:
-        _cap_reference_noise(engine, max(state.error_power, error_power))
+        _cap_reference_noise(engine, far_floor * frame, max(state.error_power, error_power))
     if abs(state.previous_echo) < _NEGLIGIBLE_LEVEL:
         state.previous_echo = 0.0
 
 
 @routine
-def _cap_reference_noise(engine: TimeDomainFilter, error_power: float) -> None:
+def _cap_reference_noise(engine: TimeDomainFilter, far_floor: float, error_power: float) -> None:
     """Cap the paper's estimate of the reference noise, e²/(ε + |w|²).
 
-    A near-end voice inflates it, but that noise cannot exceed the reference's minimum power.
+    A near-end voice inflates it, but that noise cannot exceed the reference's noise floor.
     """
-    state, newest = engine.scalars[0], engine.far[0, engine.weights.shape[1] :]
-    state.far_floor = min(state.far_floor * _FLOOR_RISE, dot(newest, newest) + TINY_POWER)
     norm = engine.epsilon + dot(flat(engine.weights), flat(engine.weights))
-    state.inverse_norm = min(1.0 / norm, state.far_floor / error_power)
+    engine.scalars[0].inverse_norm = min(1.0 / norm, far_floor / error_power)
 
 
 def change_path(

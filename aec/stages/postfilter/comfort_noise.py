@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import TINY_POWER, dot, next_random
+from aec.kernels.maths import next_random
 from aec.kernels.simd import (
     LANES,
-    flat,
     load,
     load_complex,
     make_complex,
@@ -18,17 +17,10 @@ from aec.kernels.simd import (
     sqrt,
     store,
 )
-from aec.kernels.state import Array, Scalars, constant, scalars, table, zeros
+from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
+from aec.stages.postfilter.noise_floor import NoiseFloor
 
-# The noise floor is a minimum tracker on the error's power. That power is smoothed per frame over
-# 25 ms, short enough to reach the background level between words.
-_POWER_SMOOTHING = 0.35
-_SETTLING_FRAMES = 10  # 100 ms: four time constants of that smoothing
-_FLOOR_RISE = 1.006  # per frame: 2.6 dB/s, slow enough not to follow a sentence
-_UNLIMITED_RISE = 1e12
-# A frame with less mean power than this in its bins is digital silence: far under 16-bit noise.
-_MUTED_POWER = 1e-11
 # The minimum of a steady noise's smoothed power lies about 6 dB under its mean.
 _FLOOR_TO_MEAN = 4.0
 _NOISE_SMOOTHING = 0.05  # per frame without echo or voice, 200 ms; by trial
@@ -42,8 +34,6 @@ _NOISE_TABLE = 8191  # random values, read from a random start in each frame
 
 
 class ComfortNoise(NamedTuple):
-    smoothed: Array  # (bin,): power of the error
-    floor: Array
     noise_psd: Array  # (bin,): power of the background noise
     white_noise: Array
     scalars: Scalars
@@ -53,10 +43,8 @@ def make_comfort_noise(settings: Settings) -> ComfortNoise:
     noise = np.random.default_rng(0).standard_normal(_NOISE_TABLE + settings.frame)
     comfort = ComfortNoise(
         zeros(settings.frame),
-        table(np.full(settings.frame, np.inf)),
-        zeros(settings.frame),
         constant(noise),  # of power 2 a bin, as synthesis halves the power of random spectra
-        scalars(seed=1, frames=0, power_ratio=0.0),  # the ratio is comfort over background noise
+        scalars(seed=1, power_ratio=0.0),  # the ratio is comfort over background noise
     )
     configure_comfort_noise(comfort, settings)
     return comfort
@@ -74,29 +62,26 @@ def _random_start(comfort: ComfortNoise) -> int:
 
 
 @routine
-def suppress(comfort: ComfortNoise, gains: Array, voice: float, error: Array, out: Array) -> None:
+def suppress(
+    comfort: ComfortNoise,
+    noise_floor: NoiseFloor,
+    gains: Array,
+    voice: float,
+    error: Array,
+    out: Array,
+) -> None:
     """Write the spectrum `error` to `out`. `voice` is the probability of a near-end voice."""
     state = comfort.scalars[0]
     noise_smoothing = (1.0 - voice) ** 2 * _NOISE_SMOOTHING
     power_ratio = state.power_ratio * (1.0 - _VOICE_MASKING * voice)
-    # Restart after digital silence: the floor would take a minute to rise from it.
-    muted = dot(flat(error), flat(error)) < _MUTED_POWER * gains.size
-    state.frames = 1 if muted else state.frames + 1
-    smoothing = max(_POWER_SMOOTHING, 1 / state.frames)
-    # Until the smoothing has settled, its minimum is not an estimate of the noise.
-    rise = _FLOOR_RISE if state.frames > _SETTLING_FRAMES else _UNLIMITED_RISE
     real_start, imag_start = _random_start(comfort), _random_start(comfort)
     for k in range(0, gains.size, LANES):
         bins, gain = load_complex(error, k), load(gains, k)
-        smoothed = load(comfort.smoothed, k)
-        smoothed += (power(bins) + TINY_POWER - smoothed) * smoothing
-        floor = minimum(load(comfort.floor, k) * rise, smoothed)
+        smoothed, floor = load(noise_floor.smoothed, k), load(noise_floor.floor, k)
         # The noise is updated only where the network finds neither echo nor voice.
         background = load(comfort.noise_psd, k)
         background += (smoothed - background) * (gain * gain * noise_smoothing)
         background = minimum(background, floor * _FLOOR_TO_MEAN)
-        store(comfort.smoothed, k, smoothed)
-        store(comfort.floor, k, floor)
         store(comfort.noise_psd, k, background)
         noise = make_complex(
             load(comfort.white_noise, real_start + k), load(comfort.white_noise, imag_start + k)

@@ -87,10 +87,6 @@ _FAR_HOLD = 0.93  # per frame, 140 ms: it covers a delay that is not yet known
 # reverberant room, so the decay per frame is that of one: 60 dB in 0.85 s.
 _LAST_PARTITIONS = 4
 _LATE_HOLD = 0.85
-# The noise floor follows the smoothed error down at once, and up by 4 dB/s. It stays within 60 dB
-# of that error, or it would take a minute to rise from digital silence.
-_FLOOR_RISE = 1.01
-_MIN_FLOOR_RATIO = 1e-6
 
 
 class Features(NamedTuple):
@@ -116,11 +112,9 @@ def make_features(settings: Settings, pole: float, lags: int) -> Features:
     filled, first_members = np.unique(places, return_index=True)
     first_bins[filled] = member_bins[first_members]
     assert _MEASURED_ROWS % 6 == 0 and bins >= BINS
-    by_bin = zeros(_MEASURED_ROWS, bins)
-    by_bin[FLOOR] = np.inf
     return Features(
         zeros(FEATURES),
-        by_bin,
+        zeros(_MEASURED_ROWS, bins),
         constant(np.c_[first_bins, first_bins + widths], np.uintp),
         constant(np.outer([(_TRAINED_FRAME_SAMPLES / settings.frame) ** 2, 1], 1 / widths.clip(1))),
         constant(1 / np.abs(1 - pole * np.exp(-1j * radians)) ** 2),
@@ -142,6 +136,7 @@ def extract_features(
     estimator: DelayEstimator,
     echo_state: EchoState,
     subtracted: float,
+    noise_floor: Array,
     error: Array,
     mic: Array,
     far: Array,
@@ -160,6 +155,7 @@ def extract_features(
     _measure_phases(features, error, mic)
     _measure_far(features, estimator, far, history[(state.newest + guess) % len(history)])
     _measure_filter(features, engine)
+    copy(noise_floor[: features.by_bin.shape[1]], features.by_bin[FLOOR])
     _sum_bands(features)
     values = features.values
     regress_envelopes(
@@ -201,8 +197,6 @@ def _measure_signals(features: Features, error: Array, mic: Array, far: Array) -
             both = load(powers, (first, k)) + _SILENT_POWER
             both *= load(powers, (second, k)) + _SILENT_POWER
             store(rows, (row, k), power(cross) / both)
-        risen, smooth = load(rows, (FLOOR, k)) * _FLOOR_RISE, load(powers, (ERROR, k))
-        store(rows, (FLOOR, k), maximum(minimum(risen, smooth), smooth * _MIN_FLOOR_RATIO))
 
 
 @routine

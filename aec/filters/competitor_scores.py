@@ -7,9 +7,10 @@ import numpy as np
 from aec.kernels.on_demand import exact_kernel
 
 # TLMM's gate: 99 % of Gaussian errors pass, judged by a smoothed median of the latest squares.
-_GATE_SCALES = 2.576
-_GATE_WINDOW = 14
-_GATE_MEMORY = 0.99
+_GATE_DEVIATIONS = 2.576
+_GATE_WINDOW = 14  # samples
+_GATE_SMOOTHING = 0.99  # the weight of the previous estimate
+# The usual factor from a median to a scale, with its correction for a short window.
 _GATE_MEDIAN_FACTOR = 1.483 * (1 + 5 / (_GATE_WINDOW - 1))
 # The gate's state: samples seen, the variance, the squares in time order, the squares sorted.
 GATE_STATE_SIZE = 2 + 2 * _GATE_WINDOW
@@ -40,7 +41,7 @@ def correntropy_score(z: float, sigma: float, alpha: float, floor: float) -> flo
 
 @exact_kernel
 def passes_gate(error: float, state: np.ndarray) -> bool:
-    """TLMM: whether `error` is ordinary beside the latest ones. False until the window is full."""
+    """TLMM: whether `error` is under the outlier threshold. False until the window is full."""
     seen = int(state[0]) + 1
     state[0] = seen
     square = min(error * error, 1e300)
@@ -53,9 +54,9 @@ def passes_gate(error: float, state: np.ndarray) -> bool:
     middle = ordered + _GATE_WINDOW // 2
     variance = _GATE_MEDIAN_FACTOR * 0.5 * (state[middle - 1] + state[middle])
     if seen > _GATE_WINDOW:
-        variance = _GATE_MEMORY * state[1] + (1.0 - _GATE_MEMORY) * variance
+        variance = _GATE_SMOOTHING * state[1] + (1.0 - _GATE_SMOOTHING) * variance
     state[1] = variance
-    return bool(square < _GATE_SCALES**2 * variance)
+    return bool(square < _GATE_DEVIATIONS**2 * variance)
 
 
 @exact_kernel

@@ -24,10 +24,10 @@ from aec.filters.score import tacldm_score
 from aec.kernels.on_demand import fast_kernel
 
 ARCTANGENT, LINEAR, NORMALISED, LOGISTIC, CORRENTROPY, GATED = range(6)
-GROUP = 4
+GROUP = 4  # samples whose updates are applied in one pass over the weights
 Four = tuple[float, float, float, float]
 _NONE = (0.0, 0.0, 0.0, 0.0)
-_NLMS_REGULARISER = 1e-6
+_NLMS_REGULARISER = 1e-6  # only prevents a division by zero
 _CACHE_LINE_BYTES = 64
 # The carried sums are recomputed before their rounding errors matter: at this interval, and when
 # samples leave the delay line with this many times the energy of those that stay.
@@ -36,36 +36,36 @@ _REFRESH_RATIO = 1000.0
 
 
 class Rule(NamedTuple):
-    """All that tells one algorithm from another."""
+    """The score function and the parameters, which are all that the algorithms differ in."""
 
     score: int
     mu: float
     epsilon: float = 0.0  # 0 selects the plain form
     width: float = 1.0  # γ or σ
     alpha: float = 2.0
-    floor: float = 0.0
+    floor: float = 0.0  # the Blake-Zisserman γ
 
 
 class State(NamedTuple):
-    """A filter between two samples."""
+    """A filter's state between two samples."""
 
     v: np.ndarray  # oldest tap first
     held: np.ndarray  # the gains of the last four samples, oldest first; 0 once applied
     products: np.ndarray  # [k]: the delay line times itself k samples ago
     carried: np.ndarray  # factor, ‖w‖², and samples since the last refresh
-    gate: np.ndarray
+    gate: np.ndarray  # TLMM's; see `passes_gate`
 
     @classmethod
     def zero(cls, taps: int) -> "State":
         # Vector stores that straddle cache lines cost twice as much.
-        room = np.zeros(taps + _CACHE_LINE_BYTES // 8)
-        v = room[-room.ctypes.data % _CACHE_LINE_BYTES // 8 :][:taps]
+        padded = np.zeros(taps + _CACHE_LINE_BYTES // 8)
+        v = padded[-padded.ctypes.data % _CACHE_LINE_BYTES // 8 :][:taps]
         carried = np.array([1.0, 0.0, 0.0])
         return cls(v, np.zeros(GROUP), np.zeros(GROUP), carried, np.zeros(GATE_STATE_SIZE))
 
 
 class Probe(NamedTuple):
-    """Asks for ‖w - path‖² after k·stride updates to be added to total[k]."""
+    """Measures a learning curve: ‖w - path‖² after k·stride updates is added to total[k]."""
 
     paths: np.ndarray  # a row each, oldest tap first
     path_index: np.ndarray  # the row that is in force at each k
@@ -92,7 +92,7 @@ def adapt(
             _apply_and_filter(v, held, recent, recent)
             for k in range(taps):
                 v[k] *= factor
-            held, factor, norm_squared = _NONE, 1.0, _dot(v, v)
+            held, factor, norm_squared = _NONE, 1.0, dot(v, v)
         if place == 0 or n == 0:  # a call may start inside a group, whose inputs are new
             gains, held = (_NONE, held) if place else (held, _NONE)
             outputs = _apply_and_filter(v, gains, recent, recent[GROUP - place :])
@@ -143,12 +143,12 @@ def adapt(
 def adapt_runs(
     rule: Rule, state: State, x: np.ndarray, d: np.ndarray, errors: np.ndarray, probe: Probe
 ) -> None:
-    """`adapt` from zero weights over each row of `x` and `d`."""
+    """`adapt` from zero weights over each row of `x`, `d` and `errors`."""
     for run in range(len(d)):
         state.v[:] = 0.0
         state.gate[:] = 0.0
         take_v_as_weights(state)
-        adapt(rule, state, x[run], d[run], errors, probe)
+        adapt(rule, state, x[run], d[run], errors[run], probe)
 
 
 @fast_kernel
@@ -182,7 +182,7 @@ def _apply_and_filter(v: np.ndarray, gains: Four, past: np.ndarray, x: np.ndarra
 
 @fast_kernel
 def _slid(products: Four, recent: np.ndarray, taps: int) -> tuple[Four, bool]:
-    """The products one sample on, and whether that lost digits."""
+    """The sliding products one sample later, and whether cancellation made them inexact."""
     new, old = _four(recent[taps:]), _four(recent)
     slid = (
         products[0] + new[3] * new[3] - old[3] * old[3],
@@ -197,7 +197,7 @@ def _slid(products: Four, recent: np.ndarray, taps: int) -> tuple[Four, bool]:
 @fast_kernel
 def _products(recent: np.ndarray, taps: int) -> Four:
     line = recent[GROUP : GROUP + taps]
-    return _dot(line, line), _dot(line, recent[3:]), _dot(line, recent[2:]), _dot(line, recent[1:])
+    return dot(line, line), dot(line, recent[3:]), dot(line, recent[2:]), dot(line, recent[1:])
 
 
 @fast_kernel
@@ -210,7 +210,7 @@ def _deviation(v: np.ndarray, factor: float, held: Four, x: np.ndarray, path: np
 
 
 @fast_kernel
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
+def dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for k in range(len(a)):
         total += a[k] * b[k]

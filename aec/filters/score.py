@@ -7,7 +7,7 @@ from aec.kernels.jit import exact_routine
 
 @exact_routine
 def tacldm_score(t: float, gamma: float) -> float:
-    """f(t): linear near 0, largest near 1.4 gamma, then falling to 0, so outliers teach nothing.
+    """f(t): linear near 0, largest near 1.4 gamma, then falling to 0, so outliers are ignored.
 
     This is equation (8) written with exp(-|t|/gamma), which cannot overflow.
     """

@@ -1,18 +1,23 @@
-"""The paper's world: noisy system identification, the competing filters, and the theory."""
+"""System identification: scenarios, adaptive filters, their comparison, and TACLDM's theory."""
 
 from typing import TYPE_CHECKING
 
 from aec.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from aec.filters.affine_projection import APA
     from aec.filters.competitors import GDTLS, GMBZTC, GMCC, LDM, LMS, MTC, MTGC, NLMS, TLMM
+    from aec.filters.custom import SampleFilter
+    from aec.filters.rls import RLS
     from aec.identification.estimate import EchoPath, identify
     from aec.lab import theory
-    from aec.lab.comparison import LearningCurve, compare
+    from aec.lab.comparison import Comparison, LearningCurve, compare
     from aec.lab.noise import Noise
+    from aec.lab.recording import Recording
     from aec.lab.scenario import Scenario, Trial, decaying_path
 
 __all__ = [
+    "APA",
     "GDTLS",
     "GMBZTC",
     "GMCC",
@@ -21,10 +26,14 @@ __all__ = [
     "MTC",
     "MTGC",
     "NLMS",
+    "RLS",
     "TLMM",
+    "Comparison",
     "EchoPath",
     "LearningCurve",
     "Noise",
+    "Recording",
+    "SampleFilter",
     "Scenario",
     "Trial",
     "compare",
@@ -37,8 +46,12 @@ _COMPETITORS = ("GDTLS", "GMBZTC", "GMCC", "LDM", "LMS", "MTC", "MTGC", "NLMS", 
 _HOMES = {
     **dict.fromkeys(_COMPETITORS, "aec.filters.competitors"),
     **dict.fromkeys(("EchoPath", "identify"), "aec.identification.estimate"),
-    **dict.fromkeys(("LearningCurve", "compare"), "aec.lab.comparison"),
+    **dict.fromkeys(("Comparison", "LearningCurve", "compare"), "aec.lab.comparison"),
     **dict.fromkeys(("Scenario", "Trial", "decaying_path"), "aec.lab.scenario"),
+    "APA": "aec.filters.affine_projection",
+    "RLS": "aec.filters.rls",
+    "Recording": "aec.lab.recording",
+    "SampleFilter": "aec.filters.custom",
     "Noise": "aec.lab.noise",
     "theory": "aec.lab.theory",
 }

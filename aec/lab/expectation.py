@@ -9,8 +9,8 @@ from aec.filters.score import tacldm_score
 from aec.kernels.on_demand import exact_kernel
 from aec.lab.noise import Noise, is_gaussian, quadrature
 
-_GAUSSIAN_REACH = 8.0  # standard deviations
-_MOST_NODES = 4001
+_GRID_HALF_WIDTH = 8.0  # standard deviations
+_MAX_NODES = 4001
 _DIFFERENCE_STEP = 1e-3  # in units of gamma: leaves errors near 1e-6 in three derivatives
 
 
@@ -27,10 +27,10 @@ class ErrorDistribution:
         if noise.impulse_probability:
             mixture.append((noise.impulse_probability, z_variance + noise.impulse_variance))
         nodes, masses = [], []
-        for share, variance in mixture:
+        for probability, variance in mixture:
             z, z_weights = _gaussian_grid(math.sqrt(variance / n_squared), gamma)
             nodes.append(np.add.outer(values / math.sqrt(n_squared), z).ravel())
-            masses.append(share * np.outer(weights, z_weights).ravel())
+            masses.append(probability * np.outer(weights, z_weights).ravel())
         self._t, self._mass = np.concatenate(nodes), np.concatenate(masses)
 
     def mean(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
@@ -53,8 +53,8 @@ class ErrorDistribution:
 def _gaussian_grid(deviation: float, gamma: float) -> tuple[np.ndarray, np.ndarray]:
     # An even grid, because Gauss-Hermite nodes step over the score when gamma is small.
     spacing = min(0.5, gamma / (4 * deviation)) if deviation else 0.5
-    count = min(2 * math.ceil(_GAUSSIAN_REACH / spacing) + 1, _MOST_NODES)
-    unit = np.linspace(-_GAUSSIAN_REACH, _GAUSSIAN_REACH, count)
+    count = min(2 * math.ceil(_GRID_HALF_WIDTH / spacing) + 1, _MAX_NODES)
+    unit = np.linspace(-_GRID_HALF_WIDTH, _GRID_HALF_WIDTH, count)
     weights = np.exp(-0.5 * unit**2)
     return deviation * unit, weights / weights.sum()
 

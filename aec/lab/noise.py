@@ -42,8 +42,10 @@ class Noise:
         rng = np.random.default_rng(seed)
         samples = math.sqrt(self.variance) * _unit_samples(self.shape, count, rng)
         if self.impulse_probability:
-            hits = np.flatnonzero(rng.random(count) < self.impulse_probability)
-            samples[hits] += math.sqrt(self.impulse_variance) * rng.standard_normal(len(hits))
+            impulses = np.flatnonzero(rng.random(count) < self.impulse_probability)
+            samples[impulses] += math.sqrt(self.impulse_variance) * rng.standard_normal(
+                len(impulses)
+            )
         return samples
 
 

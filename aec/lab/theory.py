@@ -29,21 +29,21 @@ __all__ = [
 
 Form = Literal["corrected", "printed"]
 
-# With noise there is no sharp divergence, only a rising NMSD; it is near -13 dB at this share.
-_SAFE_SHARE = 0.25
-_MOST_ITERATIONS = 300
-_SETTLED = 1e-7
+# With noise there is no sharp divergence, only a rising NMSD; it is near -13 dB at this fraction.
+_SAFE_FRACTION = 0.25
+_MAX_ITERATIONS = 300
+_TOLERANCE = 1e-7  # relative, for the fixed-point iterations
 
 
 def cost(scenario: Scenario, weights: ArrayLike, *, gamma: float, arctan: bool = True) -> float:
     """J = E[arctan ψ] (5), which the filter maximises; or E[ψ] with `arctan=False`."""
 
-    def reward(t: np.ndarray) -> np.ndarray:
+    def objective(t: np.ndarray) -> np.ndarray:
         q = np.exp(-np.abs(t) / gamma)
         psi = q / (gamma * (1 + q) ** 2)
         return np.arctan(psi) if arctan else psi
 
-    return _Point(scenario, weights, gamma).error.mean(reward)
+    return _Point(scenario, weights, gamma).error.mean(objective)
 
 
 def gradient(scenario: Scenario, weights: ArrayLike, *, gamma: float) -> np.ndarray:
@@ -60,15 +60,15 @@ def hessian(scenario: Scenario, *, gamma: float, form: Form = "corrected") -> np
     if _is_printed(form):
         return -at.printed_curvature() * at.noisy_covariance()
     moment, w = at.error.score_moment, at.w
-    slope, pull = moment(derivative=1), moment(t_power=1)
-    # The gradient is (slope·(RΔ - σi²w) + pull·w)/n². All that varies with w does so along w.
+    slope, t_moment = moment(derivative=1), moment(t_power=1)
+    # The gradient is (slope·(RΔ - σi²w) + t_moment·w)/n². All that varies with w does so along w.
     along = (
         2 * at.input_variance * (moment(derivative=2, t_power=1) + 2 * slope)
         - at.input_variance**2 * moment(derivative=3)
         - moment(derivative=1, t_power=2)
-        - 3 * pull
+        - 3 * t_moment
     )
-    across = (pull - slope * at.input_variance) * np.eye(len(w)) - slope * at.covariance
+    across = (t_moment - slope * at.input_variance) * np.eye(len(w)) - slope * at.covariance
     return (across + along * np.outer(w, w) / at.n_squared) / at.n_squared
 
 
@@ -82,7 +82,7 @@ def mean_square_step_bound(scenario: Scenario, *, gamma: float, form: Form = "co
     """The step below which the MSD stays small when the noise is.
 
     As printed it is (46), which can be too high. Corrected, it is 2n²/(f'(0)(tr K + 2λmax(R))).
-    Both assume independent regressors; through a delay line, trouble starts a little lower.
+    Both assume independent regressors; with a delay line the true bound is a little lower.
     """
     at = _Point(scenario, scenario.path, gamma)
     if _is_printed(form):
@@ -95,7 +95,7 @@ def mean_square_step_bound(scenario: Scenario, *, gamma: float, form: Form = "co
 
 def safe_step(scenario: Scenario, *, gamma: float) -> float:
     """A step that converges quickly and stays stable: a quarter of the mean-square bound."""
-    return _SAFE_SHARE * mean_square_step_bound(scenario, gamma=gamma)
+    return _SAFE_FRACTION * mean_square_step_bound(scenario, gamma=gamma)
 
 
 def steady_state_msd(
@@ -113,32 +113,32 @@ def steady_state_msd(
     positive("mu", mu)
     if form != "small-step" and _is_printed(form):
         at = _Point(scenario, scenario.path, gamma)
-        rates = mu * at.printed_curvature() * np.linalg.eigvalsh(at.noisy_covariance())
+        mode_steps = mu * at.printed_curvature() * np.linalg.eigvalsh(at.noisy_covariance())
         noise_over_curvature = 2 * gamma * at.input_variance / at.printed_factor()
-        return _sum_if_stable(mu * noise_over_curvature / (2 - rates), rates)
+        return _sum_if_stable(mu * noise_over_curvature / (2 - mode_steps), mode_steps)
 
     at, leak = _optimum(scenario, gamma)
     powers, modes = np.linalg.eigh(at.covariance)
     noisy_powers = powers + at.input_variance * (1 - (at.w @ modes) ** 2 / at.n_squared)
     bias = float(np.sum((at.w - scenario.path) ** 2))
     excess = 0.0
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         error = at.error_with(excess)
         curvatures = error.score_moment(derivative=1) * (powers + leak)
-        rates = mu * curvatures / at.n_squared
-        spread = mu * error.score_power() * noisy_powers / curvatures
+        mode_steps = mu * curvatures / at.n_squared
+        mode_noise = mu * error.score_power() * noisy_powers / curvatures
         if form == "small-step":
-            return bias + _sum_if_stable(spread / (2 - rates), rates)
-        previous, excess = excess, float(powers @ spread) / 2
-        if not 0 <= excess < at.n_squared / _SETTLED:
+            return bias + _sum_if_stable(mode_noise / (2 - mode_steps), mode_steps)
+        previous, excess = excess, float(powers @ mode_noise) / 2
+        if not 0 <= excess < at.n_squared / _TOLERANCE:
             break
-        if abs(excess - previous) <= _SETTLED * excess:
-            return bias + _sum_if_stable(spread / 2, rates)
+        if abs(excess - previous) <= _TOLERANCE * excess:
+            return bias + _sum_if_stable(mode_noise / 2, mode_steps)
     return math.inf
 
 
 class _Point:
-    """The statistics that a filter meets while it holds the weights `w`."""
+    """The statistics of the input and the error at fixed weights `w`."""
 
     def __init__(self, scenario: Scenario, weights: ArrayLike, gamma: float) -> None:
         self.w, self._gamma = vector("weights", weights), positive("gamma", gamma)
@@ -150,18 +150,21 @@ class _Point:
         self.covariance = autocorrelation(scenario)[np.abs(lags[:, None] - lags)]
         self.input_variance = scenario.input_noise.variance
         self.n_squared = scenario.epsilon + float(self.w @ self.w)
-        self._miss, self._noise = scenario.path - self.w, scenario.output_noise
+        self._weight_error, self._noise = scenario.path - self.w, scenario.output_noise
         self.error = self.error_with(0.0)
 
     def error_with(self, extra_variance: float) -> ErrorDistribution:
-        variance = self._miss @ self.covariance @ self._miss + self.input_variance * self.w @ self.w
+        variance = (
+            self._weight_error @ self.covariance @ self._weight_error
+            + self.input_variance * self.w @ self.w
+        )
         variance = max(variance, 0.0) + extra_variance
         return ErrorDistribution(self._noise, variance, self.n_squared, self._gamma)
 
     def gradient(self) -> np.ndarray:
-        slope, pull = self.error.score_moment(derivative=1), self.error.score_moment(t_power=1)
-        correlation = self.covariance @ self._miss - self.input_variance * self.w
-        return (slope * correlation + pull * self.w) / self.n_squared
+        slope, t_moment = self.error.score_moment(derivative=1), self.error.score_moment(t_power=1)
+        correlation = self.covariance @ self._weight_error - self.input_variance * self.w
+        return (slope * correlation + t_moment * self.w) / self.n_squared
 
     def noisy_covariance(self) -> np.ndarray:
         projection = np.eye(len(self.w)) - np.outer(self.w, self.w) / self.n_squared
@@ -179,18 +182,18 @@ def _optimum(scenario: Scenario, gamma: float) -> tuple[_Point, float]:
     """Where the gradient vanishes: w = (R + leak·I)⁻¹R·path. Gaussian noise has no leak."""
     at = _Point(scenario, scenario.path, gamma)
     powers, modes = np.linalg.eigh(at.covariance)
-    for _ in range(_MOST_ITERATIONS):
-        slope, pull = at.error.score_moment(derivative=1), at.error.score_moment(t_power=1)
-        leak = at.input_variance - pull / slope
+    for _ in range(_MAX_ITERATIONS):
+        slope, t_moment = at.error.score_moment(derivative=1), at.error.score_moment(t_power=1)
+        leak = at.input_variance - t_moment / slope
         weights = modes @ (scenario.path @ modes * powers / (powers + leak))
         before, at = at, _Point(scenario, weights, gamma)
-        if np.linalg.norm(weights - before.w) <= _SETTLED * np.linalg.norm(weights):
+        if np.linalg.norm(weights - before.w) <= _TOLERANCE * np.linalg.norm(weights):
             break
     return at, leak
 
 
-def _sum_if_stable(terms: np.ndarray, rates: np.ndarray) -> float:
-    return float(terms.sum()) if 0 < rates.min() <= rates.max() < 2 else math.inf
+def _sum_if_stable(terms: np.ndarray, mode_steps: np.ndarray) -> float:
+    return float(terms.sum()) if 0 < mode_steps.min() <= mode_steps.max() < 2 else math.inf
 
 
 def _is_printed(form: str) -> bool:

@@ -9,6 +9,7 @@ import soundfile
 from click.testing import CliRunner
 
 from aec.cli.experiment import command
+from aec.lab import decaying_path
 from aec.lab.experiments import runner
 from aec.lab.experiments import speech as speech_experiment
 from aec.lab.experiments.catalogue import EXPERIMENTS
@@ -127,3 +128,23 @@ def test_bad_speech_is_refused_before_any_work(tmp_path):
     with pytest.raises(ValueError, match="silent or too short"):
         cli("all", "-o", tmp_path / "out", "--speech", tmp_path / "quiet.wav")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_the_room_experiment_shows_what_each_disturbance_does(tmp_path, monkeypatch):
+    monkeypatch.setattr("aec.lab.experiments.long_room._RUN_S", 6)
+    monkeypatch.setattr("aec.lab.experiments.long_room._DOUBLE_TALK_S", (3, 5))
+    soundfile.write(tmp_path / "path.wav", 0.5 * decaying_path(64), 8000, "FLOAT")
+    soundfile.write(tmp_path / "near.wav", speech(3, seed=4), 16000)
+    files = ("--path", tmp_path / "path.wav", "--near-speech", tmp_path / "near.wav")
+    cli("room", "-o", tmp_path, *files)
+    record = json.loads((tmp_path / "room.json").read_text())
+    rows = {(row["case"], row["filter"]): row for row in record["results"]}
+    nmsd_db = {key: row["final_nmsd_db"] for key, row in rows.items()}
+    assert len(rows) == 5 * 8
+    assert all(level_db < -10 for (case, _), level_db in nmsd_db.items() if case == "clean")
+    assert nmsd_db["clicks", "RLS"] > nmsd_db["clean", "RLS"] + 6
+    assert nmsd_db["clicks", "TACLDM"] < nmsd_db["clean", "TACLDM"] + 2
+    assert nmsd_db["noisy reference", "TACLDM"] < nmsd_db["noisy reference", "NLMS"]
+    assert rows["double talk", "block engine"]["middle_erle_db"] > 15
+    assert rows["clean", "RLS"]["mu"] is None

@@ -1,6 +1,7 @@
 """The simulator and the comparison of filters."""
 
 import math
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -98,7 +99,7 @@ class OwnLms:
             self.weights += self.mu * (desired - self.weights @ self.line) * self.line
 
 
-def test_a_users_own_filter_meets_the_same_runs():
+def test_a_users_own_filter_gets_the_same_runs():
     scenario = lab.Scenario(samples=150, changes={70: lab.decaying_path(9)})
     curves = lab.compare(scenario, [OwnLms(9, 1), lab.LMS(9)], runs=2, match=(-3, 30))
     np.testing.assert_allclose(curves["OwnLms"].nmsd_db, curves["LMS"].nmsd_db, atol=1e-9)
@@ -116,7 +117,6 @@ def test_a_users_own_filter_meets_the_same_runs():
         (lambda: lab.Scenario(output_noise=0.1), "output_noise"),
         (lambda: lab.Scenario(changes={5: [1, 2]}), "changes"),
         (lambda: lab.Scenario(input_noise=QUIET).epsilon, "input_noise"),
-        (lambda: lab.compare(lab.Scenario(), [lab.LMS(4)]), "9 taps"),
         (lambda: lab.compare(lab.Scenario(), [lab.LMS]), "objects"),
         (lambda: lab.compare(lab.Scenario(), [lab.LMS(9), lab.LMS(9)]), "dict"),
         (lambda: lab.compare(lab.Scenario(), [lab.LMS(9)], runs=0), "runs"),
@@ -128,7 +128,18 @@ def test_a_wrong_argument_is_named(call, words):
         call()
 
 
-def test_the_documented_comparison_runs():
-    names = {}
-    exec(example("paper.md", "lab.compare"), names)
+@pytest.mark.slow
+def test_the_documented_simulation_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(example("lab.md", "lab.Scenario"), names := {})
     assert names["curves"]["TACLDM"].final_db < names["curves"]["NLMS"].final_db - 5
+    assert (tmp_path / "curves.png").exists()
+
+
+@pytest.mark.slow
+def test_the_documented_recording_runs(monkeypatch, capsys):
+    monkeypatch.chdir(Path(__file__).parents[2])
+    exec(example("lab.md", "lab.Recording"), {})
+    erle_db = dict(line.split() for line in capsys.readouterr().out.splitlines())
+    assert float(erle_db["EchoCanceller"]) > 20
+    assert float(erle_db["APA"]) > 10

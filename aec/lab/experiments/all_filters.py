@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from aec.filters import competitors as rivals
+from aec.filters import competitors
 from aec.filters.adaptive import AdaptiveFilter
 from aec.filters.paper import TACLDM
 from aec.lab.comparison import LearningCurve, UnmatchedStepWarning, compare
@@ -13,7 +13,7 @@ from aec.lab.scenario import Scenario
 
 
 @dataclass(frozen=True)
-class Contest:
+class Setup:
     """`gamma` is TACLDM's and LDM's; `alpha` and `sigma` shape the correntropy kernels."""
 
     scenario: Scenario
@@ -41,7 +41,7 @@ class Contest:
                 "filter": name,
                 "mu": curves[name].mu if name in curves else None,
                 "final_nmsd_db": curves[name].final_db if name in curves else None,
-                "reconstruction": name in rivals.RECONSTRUCTIONS,
+                "reconstruction": name in competitors.RECONSTRUCTIONS,
             }
             for name in (type(one).__name__ for one in self._filters())
         ]
@@ -56,15 +56,15 @@ class Contest:
         taps, epsilon = self.scenario.taps, self.scenario.epsilon
         kernel = {"sigma": self.sigma, "alpha": self.alpha}
         return [
-            rivals.LMS(taps),
-            rivals.NLMS(taps),
-            rivals.GMCC(taps, **kernel),
-            rivals.LDM(taps, gamma=self.gamma),
-            rivals.GDTLS(taps, epsilon=epsilon),
-            rivals.MTC(taps, sigma=self.sigma, epsilon=epsilon),
-            rivals.MTGC(taps, epsilon=epsilon, **kernel),
-            rivals.GMBZTC(taps, gamma=self.gmbztc_gamma, epsilon=epsilon, **kernel),
-            rivals.TLMM(taps, epsilon=epsilon),
+            competitors.LMS(taps),
+            competitors.NLMS(taps),
+            competitors.GMCC(taps, **kernel),
+            competitors.LDM(taps, gamma=self.gamma),
+            competitors.GDTLS(taps, epsilon=epsilon),
+            competitors.MTC(taps, sigma=self.sigma, epsilon=epsilon),
+            competitors.MTGC(taps, epsilon=epsilon, **kernel),
+            competitors.GMBZTC(taps, gamma=self.gmbztc_gamma, epsilon=epsilon, **kernel),
+            competitors.TLMM(taps, epsilon=epsilon),
             TACLDM(taps, gamma=self.gamma, epsilon=epsilon),
         ]
 

@@ -1,4 +1,4 @@
-"""The paper's experiments by name. It imports none of them, so that `aec --help` stays quick."""
+"""The experiments by name. It imports none of them, so that `aec --help` stays quick."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,11 @@ class Entry(NamedTuple):
     module: str
     figures: str
     subject: str
+
+    @property
+    def place(self) -> str:
+        """Where the paper has it."""
+        return f"Fig {self.figures}" if self.figures else "Our own"
 
 
 EXPERIMENTS = {
@@ -22,4 +27,5 @@ EXPERIMENTS = {
     "tracking": Entry("noises", "11", "a path that changes sign, trapped and untrapped"),
     "speech": Entry("speech", "13-15", "echo cancellation on speech"),
     "theory": Entry("steady_state", "16-17", "steady-state MSD, theory against simulation"),
+    "room": Entry("long_room", "", "speech in a long room, beside RLS, APA and the canceller"),
 }

@@ -1,4 +1,4 @@
-"""The look that the experiments' figures share."""
+"""The style of the experiments' figures."""
 
 from collections.abc import Mapping
 
@@ -12,7 +12,7 @@ from aec.lab.comparison import LearningCurve
 
 _PANEL_INCHES = (7.5, 4.6)
 _HIGHEST_DB = 30  # a diverged curve leaves the picture here
-# MTGC is dashed because it often lies exactly on MTC; so are the filters that ignore input noise.
+# MTGC is dashed because it often lies exactly on MTC. Filters that ignore input noise are dotted.
 _STYLES = {
     "LMS": ("tab:gray", ":"),
     "NLMS": ("tab:olive", ":"),

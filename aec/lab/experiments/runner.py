@@ -6,13 +6,13 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from importlib import import_module
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+import aec
 from aec.files.atomic import replacing
 from aec.lab.experiments.catalogue import EXPERIMENTS
 from aec.lab.scenario import Scenario
@@ -28,9 +28,10 @@ class Job:
     advance: Callable[[float], None] = lambda fraction: None
     speech: Path | None = None
     echo_path: Path | None = None
+    near_speech: Path | None = None
 
     def options(self, parts: int = 1) -> dict[str, Any]:
-        """Arguments for `compare`, for one of `parts` equal shares of the experiment."""
+        """Arguments for `compare`, for one of `parts` equal parts of the experiment."""
         return {"runs": self.runs, "seed": self.seed, "progress": lambda f: self.advance(f / parts)}
 
 
@@ -58,7 +59,7 @@ def save(name: str, job: Job, outcome: Outcome, png: Path, table: Path, record: 
         for row in zip(*outcome.curves.values(), strict=True):
             writer.writerow(f"{value:.7g}" if math.isfinite(value) else "" for value in row)
     about = {"experiment": name, "figures": EXPERIMENTS[name].figures}
-    about["version"] = version("tacldm-aec")
+    about["version"] = aec.__version__
     settings = {"runs": job.runs, "seed": job.seed} | outcome.settings
     results = [{key: _finite(value) for key, value in row.items()} for row in outcome.results]
     with replacing(record) as temporary:

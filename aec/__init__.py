@@ -1,4 +1,8 @@
-"""A real-time acoustic echo canceller built on the TACLDM adaptive filter."""
+"""A real-time acoustic echo canceller: a frequency-domain Kalman filter and a small network.
+
+The filter ignores clicks through the score function of TACLDM, the robust adaptive filter of Zhao,
+Peng and Cao. `aec.TACLDM` is that filter itself, exactly as their paper defines it.
+"""
 
 from typing import TYPE_CHECKING
 

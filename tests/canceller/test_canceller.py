@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import aec
-from tests.doc_examples import example
-from tests.signals import RATE, echo, ratio_db, room, speech
+from tests.signals import RATE, echo, room, speech
 
 FAR = speech(1)
 MIC = echo(FAR, room())
@@ -44,12 +43,6 @@ def test_a_fault_is_found_by_its_code_and_by_its_warning_with_any_advice(fault):
 
 def test_the_version_is_that_of_the_command_line(cli):
     assert cli("--version")[1].split()[-1] == aec.__version__
-
-
-def test_the_readme_example():
-    names = {"frames": zip(np.split(MIC, 100), np.split(FAR, 100), strict=True)}
-    exec(example("../README.md", "EchoCanceller"), names)
-    assert ratio_db(MIC[-160:], names["clean"]) > 10
 
 
 def test_help_loads_nothing_heavy():

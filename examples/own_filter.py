@@ -23,12 +23,3 @@ filters = [SignNlms(taps), aec.TACLDM(taps), lab.NLMS(taps), lab.APA(taps), lab.
 curves = lab.compare(scenario, filters, runs=20)
 print(curves)
 curves.plot("own_filter.png")
-
-# The same class can identify the echo path of a recording.
-rate, rng = 8000, np.random.default_rng(0)
-far = rng.normal(0, 0.1, 5 * rate)
-path = np.r_[np.zeros(240), 0.5 * lab.decaying_path(200)]
-mic = np.convolve(far, path)[: len(far)] + rng.normal(0, 0.001, len(far))
-found = lab.identify(mic, far, rate, algorithm=SignNlms, tail_ms=40)
-print(f"identify: the strongest tap is at {found.delay_ms:.1f} ms")
-print(f"in truth it is at {1000 * np.abs(path).argmax() / rate:.1f} ms")

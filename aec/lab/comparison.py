@@ -298,7 +298,10 @@ def _compare_on_recording(
 
 
 def recording_cost_db(curve: LearningCurve) -> float:
-    """What a best step minimises: the mean NMSD in dB, or with no true path, minus the ERLE."""
-    if np.isnan(curve.nmsd_db).all():
-        return -curve.erle_between(0, math.inf)
-    return float(np.mean(curve.nmsd_db))
+    """What a best step minimises: the mean NMSD, or with no true path, minus the mean ERLE.
+
+    The mean is of decibels. A mean of powers would be decided by the double talk alone.
+    """
+    levels_db = -curve.erle_db if np.isnan(curve.nmsd_db).all() else curve.nmsd_db
+    known_db = levels_db[~np.isnan(levels_db)]
+    return float(np.mean(known_db)) if len(known_db) else math.nan

@@ -14,18 +14,31 @@ if TYPE_CHECKING:
     from aec.filters.paper import TACLDM
     from aec.io.duplex import Duplex
     from aec.offline import cancel
+    from aec.recordings.cancel_job import cancel_file
+    from aec.recordings.file_summary import Summary
     from aec.stats import Stats
 
 __version__ = "0.1.0"
-__all__ = ["TACLDM", "Duplex", "EchoCanceller", "Fault", "Stats", "cancel"]
+__all__ = [
+    "TACLDM",
+    "Duplex",
+    "EchoCanceller",
+    "Fault",
+    "Stats",
+    "Summary",
+    "cancel",
+    "cancel_file",
+]
 
 _HOMES = {
     "Duplex": "aec.io.duplex",
     "EchoCanceller": "aec.canceller",
     "Fault": "aec.faults",
     "Stats": "aec.stats",
+    "Summary": "aec.recordings.file_summary",
     "TACLDM": "aec.filters.paper",
     "cancel": "aec.offline",
+    "cancel_file": "aec.recordings.cancel_job",
     "lab": "aec.lab",
 }
 __getattr__ = lazy_names(__name__, _HOMES)

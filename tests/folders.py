@@ -1,8 +1,12 @@
 """Files for the tests of commands."""
 
 import csv
+import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
+import pytest
 import soundfile
 
 from tests.signals import RATE
@@ -15,6 +19,13 @@ def save(name, audio, rate=RATE, subtype="FLOAT"):
 
 def load(name):
     return soundfile.read(name, dtype="float32")[0]
+
+
+def ffmpeg(line):
+    """Runs the program, and gives its output."""
+    if not shutil.which("ffmpeg"):
+        pytest.skip("needs ffmpeg")
+    return subprocess.check_output(["ffmpeg", "-v", "error", "-nostdin", *shlex.split(line)])
 
 
 def table(name):

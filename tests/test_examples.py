@@ -28,7 +28,13 @@ def check_paper_filter(printed):
     assert tacldm_db < min(-25, nlms_db - 5)
 
 
+def check_cancel_file(printed):
+    assert float(printed.split()[1]) > 25
+    assert ratio_db(soundfile.read(bundled.MIC)[0], soundfile.read("clean.flac")[0], 0, 11) > 25
+
+
 CHECKS = {"stream_with_log": check_stream_with_log, "paper_filter": check_paper_filter}
+CHECKS["cancel_file"] = check_cancel_file
 
 
 @pytest.mark.slow

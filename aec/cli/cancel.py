@@ -1,5 +1,6 @@
 """`aec cancel`: remove the echo from recordings."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,21 +9,11 @@ import click
 from aec.cli import options as shared
 from aec.cli import terminal
 from aec.cli.folder import refuse_folder_options, run_batch, scheduler_option
-from aec.cli.summary import print_summary
+from aec.cli.summary import print_file_summary
+from aec.files.raw import SAMPLE_FORMATS
 
 if TYPE_CHECKING:
     from aec.files.selection import Selection
-    from aec.recordings.cancel_job import CancelJob, CancelResult
-
-_SUBTYPES = {
-    "int16": "PCM_16",
-    "int24": "PCM_24",
-    "int32": "PCM_32",
-    "float32": "FLOAT",
-    "float64": "DOUBLE",
-    "mulaw": "ULAW",
-    "alaw": "ALAW",
-}
 
 
 @click.command("cancel", cls=shared.GroupedCommand)
@@ -34,7 +25,13 @@ _SUBTYPES = {
     type=shared.PATH,
     required=True,
     metavar="OUT",
-    help="The cleaned file (.wav, .flac, .m4a, .opus, .mp3, ...), or a folder for a folder.",
+    help="The cleaned file (.wav, .flac, .m4a, .mp3, .mkv, .mp4, ...), or a folder for a folder.",
+)
+@click.option(
+    "--report",
+    type=shared.PATH,
+    metavar="HTML",
+    help="Write a page on which to hear and see the result.",
 )
 @shared.log_option
 @shared.plot_option
@@ -43,12 +40,17 @@ _SUBTYPES = {
 @shared.selection_options
 @click.option(
     "--sample-format",
-    type=click.Choice(list(_SUBTYPES), case_sensitive=False),
+    type=click.Choice(list(SAMPLE_FORMATS), case_sensitive=False),
     metavar="NAME",
-    help=f"One of {', '.join(_SUBTYPES)}; that of MIC by default.",
+    help=f"One of {', '.join(SAMPLE_FORMATS)}; that of MIC by default.",
 )
 @click.option(
-    "--causal", is_flag=True, help="Give what streaming gives: no offset search, no warm start."
+    "--causal", is_flag=True, help="Give what streaming gives: no lining up, no looking ahead."
+)
+@click.option(
+    "--output-format",
+    metavar="NAME",
+    help="For a folder: the results' suffix, such as mp3, or `same` to get videos back as videos.",
 )
 @click.option("--skip-done", is_flag=True, help="In a folder, skip pairs that are already cleaned.")
 @scheduler_option
@@ -57,6 +59,7 @@ def command(
     mic: Path,
     far: Path | None,
     output: Path,
+    report: Path | None,
     log: Path | None,
     plot: Path | None,
     true_path: Path | None,
@@ -64,6 +67,7 @@ def command(
     selection: "Selection",
     sample_format: str | None,
     causal: bool,
+    output_format: str | None,
     skip_done: bool,
     scheduler: str | None,
     options: dict[str, Any],
@@ -75,47 +79,33 @@ def command(
 
     \b
       aec cancel mic.wav far.wav -o clean.wav
-      aec cancel both.mkv -o clean.m4a    track or channel 1 is the mic, 2 the far end
-      aec cancel calls -o cleaned         each mic with its far, lpb, ref or system
+      aec cancel both.mkv -o clean.mkv    track 1 is the mic, 2 the loudspeaker
+      aec cancel calls -o cleaned         each mic with its speaker, system or far
       aec cancel mics fars -o cleaned     files of the same name in two folders
     """
-    from aec.recordings.cancel_job import CancelJob, CancelOptions
+    from aec.files.atomic import discard_temporaries
+    from aec.recordings.cancel_job import CancelEach, cancel_file
 
-    subtype = _SUBTYPES[sample_format] if sample_format else None
-    settings = CancelOptions(options, causal, selection, subtype)
+    options |= {"causal": causal, "sample_format": sample_format}
+    extras = {"report": report, "log": log, "plot": plot}
     if mic.is_dir():
-        if log or plot or true_path:
-            raise ValueError(f"{mic} is a folder; --log, --plot and --true-path need one pair")
+        if any(extras.values()) or true_path:
+            raise ValueError(
+                f"{mic} is a folder; --report, --log, --plot and --true-path need one pair"
+            )
         from aec.recordings.batch import Batch
 
-        batch = Batch(mic, far, output, settings, skip_done=skip_done)
+        job = CancelEach(selection, options, output_format and output_format.lower().lstrip("."))
+        batch = Batch(mic, far, output, job, skip_done=skip_done)
         run_batch(batch, "Cancelling", scheduler, as_json=as_json)
         return
     refuse_folder_options(mic, skip_done=skip_done, scheduler=scheduler)
-    result = run_job(CancelJob(mic, far, output, settings, log=log, plot=plot, true_path=true_path))
-    written = [str(path) for path in (output, log, plot) if path]
-    lines = [*describe(result), terminal.labelled("Wrote", ", ".join(written))]
-    print_summary(result.summary, as_json=as_json, lines=lines, **result.as_dict())
-
-
-def run_job(job: "CancelJob") -> "CancelResult":
+    if output_format:
+        raise ValueError(f"--output-format is for folders; the suffix of {output} picks its format")
+    options |= asdict(selection) | extras
     with terminal.progress_bar() as show:
-        return job.run(show)
-
-
-def describe(result: "CancelResult") -> list[str]:
-    """The summary's lines beyond the stats."""
-    lines = []
-    if result.offset_ms:
-        direction = "later" if result.offset_ms > 0 else "earlier"
-        moved = f"the far end was moved {abs(result.offset_ms) / 1000:.3f} s {direction}"
-        lines.append(terminal.labelled("Offset", f"{moved}, to line up with its echo"))
-    if (count := len(result.alignment.pieces)) > 1:
-        cut = f"the far end was cut into {count}, where its distance from the echo jumps"
-        lines.append(terminal.labelled("Pieces", cut))
-    if result.alignment.bleed_threshold_db is not None:
-        bleed = "the far end is a mic that hears this one's talker, whose voice was kept"
-        lines.append(terminal.labelled("Bleed", bleed))
-    if result.nmsd_db is not None:
-        lines.append(terminal.labelled("Path error", f"{result.nmsd_db:.1f} dB (NMSD)"))
-    return lines
+        summary = cancel_file(mic, far, output, true_path=true_path, progress=show, **options)
+    written = list(filter(None, [output, *extras.values()]))
+    discard_temporaries(written)  # of an earlier run that was killed
+    lines = [terminal.labelled("Wrote", ", ".join(map(str, written)))]
+    print_file_summary(summary, as_json=as_json, lines=lines)

@@ -6,8 +6,7 @@ import click
 
 from aec.cli import options as shared
 from aec.cli import terminal
-from aec.cli.cancel import describe, run_job
-from aec.cli.summary import print_summary
+from aec.cli.summary import print_file_summary
 from aec.files import bundled
 
 
@@ -28,25 +27,33 @@ def command(output: Path) -> None:
     so the plot shows the canceller learning the room.
     """
     from aec.files.atomic import check_destinations, make_folder
-    from aec.files.reader import AudioFile
+    from aec.files.reader import AudioFile, shell_command
     from aec.files.writer import write_audio
-    from aec.recordings.cancel_job import CancelJob, CancelOptions
+    from aec.recordings.cancel_job import cancel_file
 
-    before, after, plot = output / "before.wav", output / "after.wav", output / "plot.png"
+    before, far, after = (output / f"{name}.wav" for name in ("before", "far", "after"))
+    plot, page = output / "plot.png", output / "report.html"
     make_folder(output)
-    check_destinations([before, after, plot], [bundled.MIC, bundled.FAR, bundled.TRUE_PATH])
-    settings = CancelOptions({}, causal=True)
-    job = CancelJob(
-        bundled.MIC, bundled.FAR, after, settings, plot=plot, true_path=bundled.TRUE_PATH
-    )
+    inputs = [bundled.MIC, bundled.FAR, bundled.TRUE_PATH]
+    check_destinations([before, far, after, plot, page], inputs)
     terminal.say("Cancelling a synthetic call: text-to-speech in a simulated room.")
-    result = run_job(job)
-    mic = AudioFile(bundled.MIC)
-    write_audio(before, mic.read(), mic.sample_rate)
+    for source, copy in ((AudioFile(bundled.MIC), before), (AudioFile(bundled.FAR), far)):
+        write_audio(copy, source.read(), source.sample_rate, source.subtype)
+    with terminal.progress_bar() as show:
+        summary = cancel_file(
+            before,
+            far,
+            after,
+            causal=True,
+            plot=plot,
+            report=page,
+            true_path=bundled.TRUE_PATH,
+            progress=show,
+        )
+    again = shell_command("aec", "cancel", before, far, "-o", output / "again.wav", "--causal")
     lines = [
-        *describe(result),
-        terminal.labelled("Listen to", f"{before}, then {after}"),
-        terminal.labelled("Look at", plot),
-        terminal.labelled("Your own", "aec cancel MIC FAR -o OUT.wav"),
+        terminal.labelled("Wrote", f"{before}, {far}, {after}, {plot}"),
+        terminal.labelled("Repeat it", again),
+        terminal.labelled("Now open", f"{page} in a browser, to hear before and after"),
     ]
-    print_summary(result.summary, as_json=False, lines=lines)
+    print_file_summary(summary, as_json=False, lines=lines)

@@ -42,6 +42,8 @@ def main() -> None:
     for name in ("SIGTERM", "SIGBREAK"):  # the second is Ctrl-Break, on Windows
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.default_int_handler)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        signal.signal(signal.SIGHUP, _on_hangup)
     try:
         with explain_missing_package():
             sys.exit(program.main(prog_name="aec", standalone_mode=False))
@@ -58,6 +60,12 @@ def main() -> None:
         _fail(str(error), 1)
     except MemoryError:
         _fail("out of memory; close other programs or ask for less", 1)
+
+
+def _on_hangup(number: int, _: object) -> None:
+    """A closed terminal sends this twice, and the second must not interrupt the cleaning up."""
+    signal.signal(number, signal.SIG_IGN)
+    raise KeyboardInterrupt
 
 
 def _fail(message: str, status: int) -> None:

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable, Iterable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
 
 from aec import limits
-from aec.files.raw import RAW_FORMATS, RawFormat
+from aec.files.raw import RAW_FORMATS
 
 Command = Callable[..., Any]
 
@@ -152,7 +153,6 @@ def selection_options(command: Command) -> Command:
     options = [
         click.option(
             f"--{name}-channel",
-            f"{name}_channels",
             metavar="N[,N]",
             callback=_parse_channels,
             help=f"The channels that hold the {meaning}, counted from 1.",
@@ -170,17 +170,11 @@ def selection_options(command: Command) -> Command:
     ]
 
     @functools.wraps(command)
-    def gather(
-        raw_rate: int | None, raw_format: str | None, raw_channels: int | None, **arguments: Any
-    ) -> Any:
+    def gather(**arguments: Any) -> Any:
         from aec.files.selection import Selection
 
-        if (raw_format or raw_channels) and not raw_rate:
-            raise ValueError("--raw-format and --raw-channels need --raw-rate; add that")
-        raw = RawFormat(raw_rate, raw_format or "s16le", raw_channels) if raw_rate else None
-        names = ("mic_channels", "far_channels", "mic_track", "far_track")
-        chosen = {name: arguments.pop(name) for name in names}
-        return command(selection=Selection(**chosen, raw=raw), **arguments)
+        chosen = {field.name: arguments.pop(field.name) for field in fields(Selection)}
+        return command(selection=Selection(**chosen), **arguments)
 
     return _apply([*options, *_RAW_OPTIONS], gather)
 

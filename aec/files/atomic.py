@@ -1,4 +1,4 @@
-"""Output that cannot do harm: checked before the work, and complete before it gets its name."""
+"""Safe output: its place is checked before the work, and it gets its name only when complete."""
 
 import os
 import secrets
@@ -6,7 +6,7 @@ import shutil
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -54,7 +54,8 @@ def discard_temporaries(paths: Iterable[Path]) -> None:
     for folder, own in prefixes.items():
         for temporary in folder.glob(".aec-*"):
             if temporary.name.rpartition("-")[0] in own:
-                temporary.unlink(missing_ok=True)
+                with suppress(OSError):  # on Windows, if it is still open
+                    temporary.unlink()
 
 
 class Destinations:
@@ -90,7 +91,9 @@ def make_folder(path: Path) -> None:
 
 def cannot_write(path: Path, error: OSError) -> OSError:
     """The system's `error`, reworded for the user."""
-    return OSError(f"cannot write {path}: {error.strerror}; choose another place or make room")
+    return OSError(
+        f"cannot write {path}: {error.strerror}; choose another place or free some space"
+    )
 
 
 def _identity(path: Path) -> tuple[int, int] | str:

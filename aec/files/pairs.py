@@ -20,7 +20,9 @@ _AUDIO_SUFFIX = re.compile(
 )
 _MIC = r"near[-_ ]?end[-_ ]?mic(?:[-_ ]signal)?|microphones?|mics?"
 _FAR = r"far[-_ ]?end(?:[-_ ]speech)?|far|lpb|loopback|references?|refs?|system(?:[-_ ]audio)?"
-_ROLE = rf"(?:(?P<mic>{_MIC})|{_FAR})"
+# These often mean something else, as in speaker_1.wav, call_output.wav or Desktop/. So they name a
+# far end only for a mic that has no partner by the names above.
+_FAR_IF_NO_OTHER = r"(?:(?:loud)?speakers?|desktop|output|playback|render)(?:[-_ ]audio)?"
 _GAP = r"[-_ .()\[\]]"
 
 
@@ -28,9 +30,23 @@ def _pattern(text: str) -> re.Pattern[str]:
     return re.compile(text, re.IGNORECASE | re.DOTALL)
 
 
+class _Patterns(NamedTuple):
+    """For names that have the word for a role at their end, and anywhere."""
+
+    last: re.Pattern[str]
+    anywhere: re.Pattern[str]
+
+
+def _patterns(far: str) -> _Patterns:
+    role = rf"(?:(?P<mic>{_MIC})|{far})"
+    return _Patterns(
+        _pattern(rf"(?:(?P<name>.*?)(?:{_GAP}+|(?<=\d)))?{role}[)\]]?(?P<rest>)"),
+        _pattern(rf"(?:(?P<name>.*?){_GAP}+)??{role}(?:{_GAP}+|(?=\d)|$)(?P<rest>.*)"),
+    )
+
+
 _PLAIN = _pattern(r"(?P<name>.*)_(?:(?P<mic>mic)|lpb|far)(?P<rest>)")
-_LAST = _pattern(rf"(?:(?P<name>.*?)(?:{_GAP}+|(?<=\d)))?{_ROLE}[)\]]?(?P<rest>)")
-_ANYWHERE = _pattern(rf"(?:(?P<name>.*?){_GAP}+)??{_ROLE}(?:{_GAP}+|(?=\d)|$)(?P<rest>.*)")
+_USUAL, _FALLBACK = _patterns(_FAR), _patterns(_FAR_IF_NO_OTHER)
 
 
 @dataclass(frozen=True)
@@ -51,7 +67,9 @@ class Pair:
             case [partner]:
                 return partner
             case []:
-                raise ValueError(f"it has no partner; add {self.name}_lpb or {self.name}_far")
+                raise ValueError(
+                    f"it has no partner; add what the loudspeaker played, as {self.name}_speaker"
+                )
             case several:
                 names = " and ".join(path.name for path in several)
                 raise ValueError(f"both {names} could be its partner; keep one")
@@ -99,15 +117,11 @@ def find_recordings(
             place = path.parent.relative_to(folder if path in mics else far_folder)
             return _Reading(path in mics, place, path.stem)
 
-        readers = [by_side, lambda path: _bare(by_side(path))]
+        readers = [by_side, lambda path: _bare(by_side(path), _USUAL)]
+        readers.append(lambda path: _bare(by_side(path), _FALLBACK))
     else:
-        readers = [
-            lambda path: _by_name(path.relative_to(folder), _PLAIN),
-            lambda path: _by_name(path.relative_to(folder), _LAST),
-            lambda path: _by_folder(path.relative_to(folder)),
-            lambda path: _bare(_by_folder(path.relative_to(folder))),
-            lambda path: _by_name(path.relative_to(folder), _ANYWHERE),
-        ]
+        readers = [lambda path: _by_name(path.relative_to(folder), _PLAIN)]
+        readers += [*_readers(folder, _USUAL), *_readers(folder, _FALLBACK)]
     pairs: list[Pair] = []
     left = [path for path in files if not path.is_dir()]
     for reader in readers:  # the plainest reading of a name goes first
@@ -145,6 +159,16 @@ def _audio_files(folder: Path) -> list[Path]:
     return sorted(found)
 
 
+def _readers(folder: Path, patterns: _Patterns) -> list[Callable[[Path], _Reading | None]]:
+    """Each way to read a role from a path under `folder`, the plainest first."""
+    return [
+        lambda path: _by_name(path.relative_to(folder), patterns.last),
+        lambda path: _by_folder(path.relative_to(folder), patterns),
+        lambda path: _bare(_by_folder(path.relative_to(folder), patterns), patterns),
+        lambda path: _by_name(path.relative_to(folder), patterns.anywhere),
+    ]
+
+
 def _by_name(path: Path, pattern: re.Pattern[str]) -> _Reading | None:
     if not (match := pattern.fullmatch(path.stem)):
         return None
@@ -152,21 +176,21 @@ def _by_name(path: Path, pattern: re.Pattern[str]) -> _Reading | None:
     return _Reading(bool(match["mic"]), path.parent, name)
 
 
-def _by_folder(path: Path) -> _Reading | None:
+def _by_folder(path: Path, patterns: _Patterns) -> _Reading | None:
     """As in mic/a.wav: the nearest folder that is named for a role."""
     parts = path.parent.parts
     for index in reversed(range(len(parts))):
-        if match := _LAST.fullmatch(parts[index]):
+        if match := patterns.last.fullmatch(parts[index]):
             place = Path(*parts[:index], match["name"] or "", *parts[index + 1 :])
             return _Reading(bool(match["mic"]), place, path.stem)
     return None
 
 
-def _bare(reading: _Reading | None) -> _Reading | None:
+def _bare(reading: _Reading | None, patterns: _Patterns) -> _Reading | None:
     """Without the role that a name repeats, as in nearend_mic_signal/nearend_mic_fileid_0.wav."""
     if reading is None:
         return None
-    for pattern in (_LAST, _ANYWHERE):
+    for pattern in patterns:
         own = _by_name(Path(f"{reading.name}.wav"), pattern)
         if own and own.is_mic == reading.is_mic:
             return reading._replace(name=own.name)
@@ -191,12 +215,23 @@ def _singles(
     files: list[Path], folder: Path, pairs: list[Pair], holds_both: Callable[[Path], bool]
 ) -> Iterator[Pair]:
     """Files that hold both signals, and mics whose partner is missing, which is a failure."""
-    # Beside mic.wav and system.wav, a stereo file is their mix.
-    meetings = {pair.mic.parent for pair in pairs if pair.name == pair.mic.stem}
+    lone_mics, without_role = defaultdict(list), defaultdict(list)
     for path in files:
         relative = path.relative_to(folder)
-        has_role = _by_name(relative, _LAST) or _by_folder(relative)
         if (plain := _by_name(relative, _PLAIN)) and plain.is_mic:
             yield Pair(plain.name, path, (), plain.place)
-        elif not has_role and path.parent not in meetings and holds_both(path):
-            yield Pair(path.stem, path, (path,), relative.parent)
+        if reading := _by_name(relative, _USUAL.last):
+            lone_mics[path.parent] += [reading.name] if reading.is_mic else []
+        elif not _by_folder(relative, _USUAL):
+            without_role[path.parent].append(path)
+    # Beside mic.wav and system.wav, a stereo file is their mix.
+    meetings = {pair.mic.parent for pair in pairs if pair.name == pair.mic.stem}
+    for parent, paths in without_role.items():
+        for path in paths if parent not in meetings else ():
+            # Beside a lone mic, it is more likely that mic's far end under an unknown name.
+            stem = path.stem.casefold()
+            has_mic = any(
+                len(paths) == 1 or stem.startswith(name.casefold()) for name in lone_mics[parent]
+            )
+            if not has_mic and holds_both(path):
+                yield Pair(path.stem, path, (path,), parent.relative_to(folder))

@@ -1,33 +1,52 @@
-"""Audio files of any common format, read in constant memory as float32 (frames, channels)."""
+"""Audio files of any common format, read in constant memory as float32 (samples, channels)."""
 
-import math
 import os
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+import subprocess
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import soundfile
 
-from aec.files.mp3 import is_end_of_pipe, mp3_start, piped
+from aec.files.parts import OGG_FIRST_PAGE, Part, parts_of
 from aec.files.raw import RAW_SUFFIXES, RawFormat, has_header
-from aec.files.source import Cursor, resampled
+from aec.files.sndfile import SndfileDecoder
+from aec.files.source import Hole, resampled
 from aec.files.wav import wav_layout
-from aec.limits import MAX_FILE_CHANNELS, MAX_FILE_RATE, MIN_FILE_RATE
+from aec.limits import ABSURD_LEVEL, MAX_FILE_CHANNELS, MAX_FILE_RATE, MIN_FILE_RATE
 
 if TYPE_CHECKING:
     from aec.files.container import Track
 
-_BLOCK_FRAMES = 1 << 14
-_UNKNOWN_FRAMES = 1 << 62  # libsndfile gives the largest integer where a header has no length
-_SHORTFALL_S = 0.1  # an MP3's stated length is only good to a few of its frames
-_INTEGER_SCALE_LEVEL = 32  # 30 dB over full scale is no overload, but unscaled int16
-_OGG_FIRST_PAGE, _OGG_HEAD_BYTES = b"OggS\0\2", 1 << 10
-_CUT_SHORT_IN_LOG = re.compile(
-    r"(SSND|Data Size|riff) *: [1-9]\d* \(should be|lacks an end-of-stream"
-)
+_LENGTH_TOLERANCE_S = 0.1  # an MP3's stated length is only good to a few of its packets
+_OGG_HEAD_BYTES = 1 << 10  # holds the first page of every stream that plays from the start
+
+
+class Decoder(Protocol):
+    """Reads one track of a container, or one `Part` of any other file."""
+
+    @property
+    def sample_rate(self) -> int: ...
+
+    @property
+    def channels(self) -> int: ...
+
+    @property
+    def subtype(self) -> str: ...
+
+    @property
+    def frames(self) -> int | None:
+        """The length in samples that the header states, if it does."""
+
+    @property
+    def truncated(self) -> bool:
+        """Whether the header already shows that the end is missing."""
+
+    def blocks(self, on_damage: Callable[[], None]) -> Iterator[np.ndarray]:
+        """Yield float32 (samples, channels)."""
 
 
 class AudioFile:
@@ -44,8 +63,11 @@ class AudioFile:
     Attributes:
         path, sample_rate, channels: `channels` counts those that are kept.
         tracks: How many audio tracks the file has.
+        track: The container's track that is read; None for any other kind of file.
+        columns: The channels that are kept, counted from 0.
         subtype: libsndfile's name for the sample format, such as "PCM_16".
-        frames: The header's claim (None without one), and the true count after a full read.
+        frames: The length in samples: as the header states it (None if it does not), and as
+            counted after a full read.
         warnings: Damage found so far. Some shows only once the end has been read.
     """
 
@@ -59,34 +81,32 @@ class AudioFile:
         self.path = Path(path)
         self.warnings: list[str] = []
         _check_readable(self.path)
-        self._raw = _raw_format(self.path, raw)
-        layout = wav_layout(self.path)
-        if layout:
-            self._check_limits(layout.sample_rate, layout.channels)
-        self._layout = layout if layout and layout.needs_own_decoder else None
-        self._track: Track | None = None
-        self.frames: int | None
-        if self._layout:
-            rate, count = self._layout.sample_rate, self._layout.channels
-            self.subtype, self.frames = self._layout.subtype, self._layout.frames
-        else:
-            rate, count = self._read_header(track or 1)
-            self._check_limits(rate, count)
-        self.tracks: int = self._track.count if self._track else 1
+        self.track: Track | None = None
+        self._decoders = self._open_decoders(track or 1, _raw_format(self.path, raw))
+        first = self._decoders[0]
+        self.sample_rate, self.subtype = first.sample_rate, first.subtype
+        self.frames = _stated_length(self._decoders)
+        self.tracks: int = self.track.count if self.track else 1
         if (track or 1) > self.tracks:
             raise ValueError(
                 f"{self.path} has one audio track, so no track {track}; leave that out"
             )
-        if layout and layout.truncated:
+        if any(decoder.truncated for decoder in self._decoders):
             self._warn_truncated()
-        self.sample_rate: int = rate
         for channel in channels or ():
-            if not 1 <= channel <= count:
-                raise ValueError(f"{self.path} has no channel {channel}; pick from 1 to {count}")
-        self._columns = [channel - 1 for channel in channels or range(1, count + 1)]
-        self.channels = len(self._columns)
+            if not 1 <= channel <= first.channels:
+                raise ValueError(
+                    f"{self.path} has no channel {channel}; pick from 1 to {first.channels}"
+                )
+        self.columns = [channel - 1 for channel in channels or range(1, first.channels + 1)]
+        self.channels = len(self.columns)
         if next(self._decode(), None) is None:
             raise ValueError(f"{self.path} holds no audio, only a header; record or copy it again")
+
+    @property
+    def holes(self) -> Sequence[Hole]:
+        """Where a container's track has no audio, as far as it has been read."""
+        return self.track.holes if self.track else ()
 
     def blocks(self, sample_rate: int | None = None) -> Iterator[np.ndarray]:
         """Yield the audio from its start, resampled if asked. NaN and infinity become silence."""
@@ -100,63 +120,66 @@ class AudioFile:
         if (warning := f"{self.path} {fault}.") not in self.warnings:
             self.warnings.append(warning)
 
-    def _read_header(self, track: int) -> tuple[int, int]:
-        """The rate and the channel count, by libsndfile or else by FFmpeg."""
+    def _open_decoders(self, track: int, raw: RawFormat | None) -> list[Decoder]:
+        """One for each part of the file if libsndfile knows its format, or else FFmpeg's."""
         complaint = ""
-        if not _has_several_ogg_streams(self.path):
+        if not _has_parallel_ogg_streams(self.path):
+            whole = Part(self.path, 0, self.path.stat().st_size)
+            first, *others = [whole] if raw else parts_of(self.path)
             try:
-                with _open(self.path, self._raw) as file:
-                    self.subtype = file.subtype
-                    self.frames = file.frames if file.frames < _UNKNOWN_FRAMES else None
-                    if _CUT_SHORT_IN_LOG.search(file.extra_info):
-                        self._warn_truncated()
-                    return file.samplerate, file.channels
+                decoders = [self._open_part(first, raw)]
             except soundfile.LibsndfileError as error:
                 complaint = error.error_string.rstrip(".")
-        self._track = _open_track(self.path, track, complaint)
-        self.subtype, self.frames = self._track.subtype, self._track.frames
-        return self._track.sample_rate, self._track.channels
+            else:
+                for part in others:
+                    try:
+                        decoders.append(self._open_part(part, None))
+                    except soundfile.LibsndfileError:
+                        self._warn_truncated()
+                return decoders
+        self.track = _open_track(self.path, track, complaint)
+        self._check_limits(self.track.sample_rate, self.track.channels)
+        return [self.track]
+
+    def _open_part(self, part: Part, raw: RawFormat | None) -> Decoder:
+        if part.stated_bytes:  # a length of 0 is how a file comes out of a pipe, and no fault
+            self.warn("holds more audio than its header states, and was read to its end")
+        if layout := wav_layout(part):
+            self._check_limits(layout.sample_rate, layout.channels)
+            if layout.truncated:
+                self._warn_truncated()
+            if layout.needs_own_decoder:
+                return layout
+        decoder = SndfileDecoder(part, raw)
+        self._check_limits(decoder.sample_rate, decoder.channels)
+        return decoder
 
     def _checked_blocks(self) -> Iterator[np.ndarray]:
         count = 0
         for block in self._decode():
-            block = np.ascontiguousarray(block[:, self._columns])
+            block = np.ascontiguousarray(block[:, self.columns])
             if not np.isfinite(block).all():
                 self.warn("has samples that are NaN or infinite; they were taken as silence")
                 block[~np.isfinite(block)] = 0
-            if np.count_nonzero(np.abs(block) > _INTEGER_SCALE_LEVEL) > block.size / 10:
+            # A few absurd samples are damage. A tenth of them means unscaled int16.
+            if np.count_nonzero(np.abs(block) > ABSURD_LEVEL) > block.size / 10:
                 command = conversion_command(self.path, "-af", "volume=1/32768")
                 self.warn(f"holds integer-sized floats; `{command}` scales them to ±1")
             count += len(block)
             yield block
-        if count < (self.frames or 0) - _SHORTFALL_S * self.sample_rate:
+        if count < (self.frames or 0) - _LENGTH_TOLERANCE_S * self.sample_rate:
             self._warn_truncated()
         self.frames = count
 
     def _decode(self) -> Iterator[np.ndarray]:
-        if self._layout:
-            yield from self._layout.blocks(_BLOCK_FRAMES)
-            return
-        if self._track:
-            # A codec's frames are short, and each block has its cost.
-            yield from Cursor(
-                self._track.blocks(self._warn_truncated), self._track.channels
-            ).blocks(math.inf)
-            return
-        with _open(self.path, self._raw) as file:
-            while True:
-                block = np.full((_BLOCK_FRAMES, file.channels), np.nan, np.float32)
-                try:
-                    block = file.read(out=block)
-                except soundfile.LibsndfileError as error:
-                    if not is_end_of_pipe(file, error):
-                        self._warn_truncated()
-                    if len(block := block[~np.isnan(block[:, -1])]):  # decoded ahead of the error
-                        yield block
-                    return
-                if not len(block):
-                    return
-                yield block
+        """All parts, with the first one's rate and channels."""
+        channels = self._decoders[0].channels
+        for decoder in self._decoders:
+            blocks = decoder.blocks(self._warn_truncated)
+            if decoder.channels != channels:
+                self.warn("joins recordings with different channels; the later ones were mixed")
+                blocks = (np.tile(block.mean(axis=1, keepdims=True), channels) for block in blocks)
+            yield from resampled(blocks, channels, decoder.sample_rate, self.sample_rate)
 
     def _check_limits(self, sample_rate: int, channels: int) -> None:
         if not MIN_FILE_RATE <= sample_rate <= MAX_FILE_RATE:
@@ -171,33 +194,25 @@ class AudioFile:
         self.warn("is cut short or damaged, and was read as far as it goes")
 
 
-def native_name(path: Path) -> str | bytes:
-    """`path` in the form in which libsndfile can open any name."""
-    return str(path) if os.name == "nt" else os.fsencode(path.absolute())
-
-
 def conversion_command(path: Path, *options: str) -> str:
-    """The ffmpeg command that makes a WAV file of `path`, quoted for the shell."""
+    """The ffmpeg command that makes a WAV file of `path`."""
     target = path.with_name(f"{path.stem}.converted.wav")
     # ffmpeg would take a leading dash for an option, and a colon for a protocol.
     names = [f"file:{p}" if re.match(r"-|[^/\\]{2,}:", str(p)) else str(p) for p in (path, target)]
-    return shlex.join(["ffmpeg", "-i", names[0], "-vn", *options, names[1]])
+    return shell_command("ffmpeg", "-i", names[0], "-vn", *options, names[1])
 
 
-class _ForwardOnly(soundfile.SoundFile):
-    def seekable(self) -> bool:
-        # Otherwise soundfile seeks after every read, which garbles MP3 and fails in a cut FLAC.
-        return False
+def shell_command(*words: str | Path) -> str:
+    """Quoted for this system's shell, so that the user can paste it."""
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return join([str(word) for word in words])
 
 
-def _open(path: Path, raw: RawFormat | None) -> soundfile.SoundFile:
-    if raw:
-        return _ForwardOnly(native_name(path), **raw.for_soundfile())
-    if (start := mp3_start(path)) is not None:
-        return _ForwardOnly(piped(path, start))
-    if path.suffix.lower() == ".raw":  # soundfile would go by the name
-        return _ForwardOnly(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
-    return _ForwardOnly(native_name(path))
+def _stated_length(decoders: list[Decoder]) -> int | None:
+    if any(decoder.frames is None for decoder in decoders):
+        return None
+    duration_s = sum((decoder.frames or 0) / decoder.sample_rate for decoder in decoders)
+    return round(duration_s * decoders[0].sample_rate)
 
 
 def _open_track(path: Path, number: int, complaint: str) -> "Track":
@@ -219,11 +234,11 @@ def _open_track(path: Path, number: int, complaint: str) -> "Track":
     raise ValueError(f"cannot read {path}: {cause}")
 
 
-def _has_several_ogg_streams(path: Path) -> bool:
-    """libsndfile would read the first and pass over the rest."""
+def _has_parallel_ogg_streams(path: Path) -> bool:
+    """libsndfile would read the first and ignore the rest."""
     with path.open("rb") as file:
         head = file.read(_OGG_HEAD_BYTES)
-    return head.startswith(_OGG_FIRST_PAGE) and head.count(_OGG_FIRST_PAGE) > 1
+    return head.startswith(OGG_FIRST_PAGE) and head.count(OGG_FIRST_PAGE) > 1
 
 
 def _raw_format(path: Path, raw: RawFormat | None) -> RawFormat | None:

@@ -3,29 +3,42 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aec.limits import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+from aec.limits import ABSURD_LEVEL, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
-_BLOCK_FRAMES = 1 << 16
-_ABSURD = 1e5  # beyond even float audio at the scale of int16
+_BLOCK_SAMPLES = 1 << 16
+
+
+class Hole(NamedTuple):
+    """A time for which a container's track has no audio. It is read as silence.
+
+    `after_silence` says that the track had fallen silent before it, as when a codec omits pauses.
+    """
+
+    start_s: float
+    stop_s: float
+    after_silence: bool
 
 
 class Source(Protocol):
-    """A file (`AudioFile`) or an array (`ArraySource`)."""
+    """A file (`AudioFile`) or an array (`ArraySource`).
+
+    `frames` is the length in samples of one channel, as soundfile names it; None if unknown.
+    """
 
     sample_rate: int
     channels: int
     frames: int | None
 
     def blocks(self, sample_rate: int | None = None) -> Iterator[np.ndarray]:
-        """Yield float32 (frames, channels) from the start, at `sample_rate` if given."""
+        """Yield float32 (samples, channels) from the start, at `sample_rate` if given."""
 
 
 class ArraySource:
-    """A float32 array of (frames, channels)."""
+    """A float32 array of (samples, channels)."""
 
     def __init__(self, samples: np.ndarray, sample_rate: int) -> None:
         self.sample_rate = sample_rate
@@ -34,8 +47,8 @@ class ArraySource:
         self._samples = samples
 
     def blocks(self, sample_rate: int | None = None) -> Iterator[np.ndarray]:
-        starts = range(0, len(self._samples), _BLOCK_FRAMES)
-        blocks = (self._samples[start : start + _BLOCK_FRAMES] for start in starts)
+        starts = range(0, len(self._samples), _BLOCK_SAMPLES)
+        blocks = (self._samples[start : start + _BLOCK_SAMPLES] for start in starts)
         return resampled(blocks, self.channels, self.sample_rate, sample_rate)
 
 
@@ -59,52 +72,52 @@ class WorkingRate:
             return
         own = resampled(blocks, self.channels, self.sample_rate, self._mic.sample_rate)
         cursor = Cursor(own, self.channels)
-        # Resampling twice can gain or lose a few frames, so the mic itself is the measure.
+        # Resampling twice can gain or lose a few samples, so the mic itself gives the length.
         yield from (cursor.read_padded(len(block)) for block in self._mic.blocks())
-        cursor.skip(_BLOCK_FRAMES)  # lets the work run to its end
+        cursor.skip(_BLOCK_SAMPLES)  # lets the generators behind `blocks` finish
 
 
 class Cursor:
-    """Reads blocks in pieces of any length, `delay` frames late (early if it is negative)."""
+    """Reads blocks in pieces of any length, `delay` samples late (early if it is negative)."""
 
     def __init__(self, blocks: Iterator[np.ndarray], channels: int, delay: int = 0) -> None:
         self._blocks = itertools.chain(silence(delay, channels), blocks)
         self._rest = np.zeros((0, channels), np.float32)
         self.skip(-delay)
 
-    def blocks(self, frames: float) -> Iterator[np.ndarray]:
-        """Yield the next `frames` frames, which may be infinitely many, or fewer at the end."""
-        while frames > 0 and len(block := self.read(int(min(frames, _BLOCK_FRAMES)))):
-            frames -= len(block)
+    def blocks(self, length: float) -> Iterator[np.ndarray]:
+        """Yield the next `length` samples, which may be infinitely many, or fewer at the end."""
+        while length > 0 and len(block := self.read(int(min(length, _BLOCK_SAMPLES)))):
+            length -= len(block)
             yield block
 
-    def skip(self, frames: int) -> None:
-        for _ in self.blocks(frames):
+    def skip(self, length: int) -> None:
+        for _ in self.blocks(length):
             pass
 
-    def read(self, frames: int) -> np.ndarray:
-        """The next `frames` frames, or fewer at the end."""
+    def read(self, length: int) -> np.ndarray:
+        """The next `length` samples, or fewer at the end."""
         parts, count = [self._rest], len(self._rest)
-        while count < frames and (block := next(self._blocks, None)) is not None:
+        while count < length and (block := next(self._blocks, None)) is not None:
             parts.append(block)
             count += len(block)
         joined = np.concatenate(parts) if len(parts) > 1 else self._rest
-        self._rest = joined[frames:]
-        return joined[:frames]
+        self._rest = joined[length:]
+        return joined[:length]
 
-    def read_padded(self, frames: int) -> np.ndarray:
-        """Exactly `frames` frames, with silence past the end."""
-        return padded(self.read(frames), frames)
-
-
-def silence(frames: int, channels: int) -> Iterator[np.ndarray]:
-    for start in range(0, frames, _BLOCK_FRAMES):
-        yield np.zeros((min(_BLOCK_FRAMES, frames - start), channels), np.float32)
+    def read_padded(self, length: int) -> np.ndarray:
+        """Exactly `length` samples, with silence past the end."""
+        return padded(self.read(length), length)
 
 
-def padded(piece: np.ndarray, frames: int) -> np.ndarray:
-    """`piece`, filled up with silence to `frames`."""
-    return piece if len(piece) == frames else np.pad(piece, [(0, frames - len(piece)), (0, 0)])
+def silence(length: int, channels: int) -> Iterator[np.ndarray]:
+    for start in range(0, length, _BLOCK_SAMPLES):
+        yield np.zeros((min(_BLOCK_SAMPLES, length - start), channels), np.float32)
+
+
+def padded(piece: np.ndarray, length: int) -> np.ndarray:
+    """`piece`, filled up with silence to `length` samples."""
+    return piece if len(piece) == length else np.pad(piece, [(0, length - len(piece)), (0, 0)])
 
 
 def resampled(
@@ -124,4 +137,4 @@ def resampled(
 
 def without_faults(block: np.ndarray) -> np.ndarray:
     """Silence in place of NaN, infinity and absurd values, which a filter would spread."""
-    return np.where(np.abs(block) < _ABSURD, block, np.float32(0))
+    return np.where(np.abs(block) < ABSURD_LEVEL, block, np.float32(0))

@@ -1,14 +1,17 @@
 """WAV files that libsndfile misreads or refuses: unfinished headers and padded samples."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
+from aec.files.chunks import chunks_in, is_chunk_at
+from aec.files.parts import Part
+
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-_MAX_CHUNKS = 1000  # real files have a handful ahead of the audio
+_BLOCK_SAMPLES = 1 << 14
+_FORMAT_CHUNK_BYTES = 40
 # Programs that write to a pipe cannot go back to the header, and put a size near these there.
 _PLACEHOLDER_SIZES = (2**31, 2**32)
 _PLACEHOLDER_SLACK = 2**13
@@ -16,14 +19,14 @@ _PLACEHOLDER_SLACK = 2**13
 
 @dataclass(frozen=True)
 class WavLayout:
-    """Where a WAV file's samples are and how they are stored."""
+    """Where a WAV file's samples are and how they are stored. It is also a `Decoder`."""
 
-    path: Path
+    part: Part
     little_endian: bool
     encoding: int
     channels: int
     sample_rate: int
-    frame_bytes: int
+    block_align: int  # bytes for one sample of every channel
     bits: int
     data_start: int
     stated_bytes: int | None  # None if the header was never filled in
@@ -31,11 +34,12 @@ class WavLayout:
 
     @property
     def sample_bytes(self) -> int:
-        return self.frame_bytes // self.channels
+        return self.block_align // self.channels
 
     @property
     def frames(self) -> int:
-        return min(self.stated_bytes or self.present_bytes, self.present_bytes) // self.frame_bytes
+        stated = self.present_bytes if self.stated_bytes is None else self.stated_bytes
+        return min(stated, self.present_bytes) // self.block_align
 
     @property
     def truncated(self) -> bool:
@@ -50,7 +54,7 @@ class WavLayout:
 
     @property
     def needs_own_decoder(self) -> bool:
-        if self.channels == 0 or self.frame_bytes % self.channels:
+        if self.channels == 0 or self.block_align % self.channels:
             return False
         if self.encoding == _FLOAT:
             return self.stated_bytes is None and self.sample_bytes in (4, 8)
@@ -62,12 +66,11 @@ class WavLayout:
     def _is_24_in_32(self) -> bool:
         return (self.bits, self.sample_bytes) == (24, 4)
 
-    def blocks(self, block_frames: int) -> Iterator[np.ndarray]:
-        """Decode to float32 blocks of (frames, channels)."""
-        with self.path.open("rb") as file:
+    def blocks(self, on_damage: Callable[[], None]) -> Iterator[np.ndarray]:
+        with self.part.open() as file:
             file.seek(self.data_start)
-            for start in range(0, self.frames, block_frames):
-                data = file.read(min(block_frames, self.frames - start) * self.frame_bytes)
+            for start in range(0, self.frames, _BLOCK_SAMPLES):
+                data = file.read(min(_BLOCK_SAMPLES, self.frames - start) * self.block_align)
                 samples = np.frombuffer(data, np.uint8).reshape(-1, self.sample_bytes)
                 samples = samples if self.little_endian else samples[:, ::-1].copy()
                 yield self._decode(samples).astype(np.float32).reshape(-1, self.channels)
@@ -86,43 +89,29 @@ class WavLayout:
         return words.view("<i4") / 2**31
 
 
-def wav_layout(path: Path) -> WavLayout | None:
+def wav_layout(part: Part) -> WavLayout | None:
     """Read the header of a RIFF, RIFX or RF64 file. None for anything else, or if it is damaged."""
+    with part.open() as file:
+        chunks = {chunk.name: chunk for chunk in reversed(list(chunks_in(file)))}
+        if b"fmt " not in chunks or not (data := chunks.get(b"data")):
+            return None
+        order, description = data.order, chunks[b"fmt "].read(file, _FORMAT_CHUNK_BYTES)
+        only_tags_follow = is_chunk_at(file, data.start, order)
     try:
-        return _parse(path)
+        encoding, channels, rate, _, align, bits = struct.unpack_from(f"{order}HHIIHH", description)
+        if encoding == _EXTENSIBLE:
+            valid_bits, _, encoding = struct.unpack_from(f"{order}HII", description, 18)
+            bits = valid_bits or bits
     except struct.error:
         return None
 
-
-def _parse(path: Path) -> WavLayout | None:
-    with path.open("rb") as file:
-        magic, _, form = struct.unpack("4s4s4s", file.read(12))
-        if magic not in (b"RIFF", b"RIFX", b"RF64") or form != b"WAVE":
-            return None
-        order = ">" if magic == b"RIFX" else "<"
-        chunks: dict[bytes, bytes] = {}
-        for _ in range(_MAX_CHUNKS):
-            name, size = struct.unpack(f"{order}4sI", file.read(8))
-            start = file.tell()
-            chunks[name] = file.read(40)
-            if name == b"data":
-                break
-            file.seek(start + size + size % 2)
-        else:
-            return None
-    description = chunks.get(b"fmt ", b"")
-    encoding, channels, rate, _, frame, bits = struct.unpack_from(f"{order}HHIIHH", description)
-    if encoding == _EXTENSIBLE:
-        valid_bits, _, encoding = struct.unpack_from(f"{order}HII", description, 18)
-        bits = valid_bits or bits
-
-    present = path.stat().st_size - start
-    if size == 2**32 - 1 and b"ds64" in chunks:
-        size = struct.unpack_from("<Q", chunks[b"ds64"], 8)[0]
-    elif present >= 2**32 or any(abs(size - s) <= _PLACEHOLDER_SLACK for s in _PLACEHOLDER_SIZES):
-        size = None
-    if size == 0 and chunks[b"data"][:4] not in (b"LIST", b"id3 ", b"ID3 "):
-        size = None  # the recorder stopped before it could go back to the header
+    present = part.size - data.start
+    is_placeholder = data.long_size_at is None and (
+        present >= 2**32
+        or any(abs(data.size - size) <= _PLACEHOLDER_SLACK for size in _PLACEHOLDER_SIZES)
+    )
+    is_unset = data.size == 0 and not only_tags_follow  # the recorder never returned to the header
+    stated = None if is_placeholder or is_unset else data.size
     return WavLayout(
-        path, order == "<", encoding, channels, rate, frame, bits, start, size, present
+        part, order == "<", encoding, channels, rate, align, bits, data.start, stated, present
     )

@@ -1,30 +1,19 @@
 """Runs a job on every pair in a folder, and keeps a table of the results."""
 
-import csv
-import json
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
-from aec.files.atomic import (
-    Destinations,
-    check_destinations,
-    discard_temporaries,
-    make_folder,
-    replacing,
-)
+from aec.files.atomic import Destinations, check_destinations, discard_temporaries, make_folder
 from aec.files.pairs import Pair, find_recordings
 from aec.files.selection import Selection
 from aec.recordings.progress import Progress
+from aec.recordings.table import Entry, ResultTable, write_csv
 from aec.recordings.workers import Task, Workers
-from aec.report.log import csv_cell
 
-Entry = dict[str, Any]
-
-_ENCODING: dict[str, Any] = {"encoding": "utf-8", "errors": "backslashreplace", "newline": ""}
 _RESULT_ENDINGS = ("_clean", "_path")
 _NAMED_IN_AN_ERROR = 20
 
@@ -72,7 +61,7 @@ class Batch:
             names = ", ".join(map(str, self.unused[:_NAMED_IN_AN_ERROR]))
             more = len(self.unused) - _NAMED_IN_AN_ERROR
             raise ValueError(
-                f"{folder} holds no pairs; name them like call_mic.wav and call_far.wav"
+                f"{folder} holds no pairs; name them like call_mic.wav and call_speaker.wav"
                 + (f". Not used: {names}" if names else "")
                 + (f" and {more} more" if more > 0 else "")
             )
@@ -86,23 +75,27 @@ class Batch:
         check_destinations([self.table, self.unused_table])
 
     def run(self, workers: Workers, on_entry: Callable[[Entry], None]) -> list[Entry]:
-        """Process the pairs and write the table, also of the part done if interrupted."""
+        """Process the pairs. The table has each result as soon as it is known."""
         self.unused_table.unlink(missing_ok=True)
         if self.unused:
-            _write_csv(self.unused_table, ["file"], ([str(path)] for path in self.unused))
-        earlier = self._read_table() if self._skip_done else {}
+            write_csv(self.unused_table, ["file"], ([str(path)] for path in self.unused))
+        names = {pair: str(pair.mic.relative_to(self._folder)) for pair in self.pairs}
+        table = ResultTable(self.table, self._job.columns)
+        table.rewrite(names.values())
         entries: dict[Pair, Entry] = {}
         tasks: dict[Pair, Task] = {}
 
         def record(pair: Pair, status: str, outcome: Entry | BaseException) -> None:
-            entry = {"mic": str(pair.mic.relative_to(self._folder)), "status": status}
+            entry = {"mic": names[pair], "status": status}
             if isinstance(outcome, BaseException):
                 entry |= {"status": "failed", "error": str(outcome) or repr(outcome)}
             else:
                 entry["far"] = str(pair.far().relative_to(self._far_folder))
                 entry["output"] = str(self._output_for(pair).relative_to(self._destination))
                 entry |= outcome
-            on_entry(entries.setdefault(pair, entry))
+            entries[pair] = entry
+            table.append(entry)
+            on_entry(entry)
 
         try:
             for pair in self.pairs:
@@ -114,17 +107,16 @@ class Batch:
                 if task:
                     tasks[pair] = task
                 else:
-                    name = csv_cell(str(pair.mic.relative_to(self._folder)))
-                    record(pair, "skipped", earlier.get(name, {}))
+                    record(pair, "skipped", table.results(names[pair]))
             running = list(tasks)
             with closing(workers.run(list(tasks.values()))) as outcomes:
                 for index, outcome in outcomes:
                     record(running[index], "done", outcome)
-            discard_temporaries(map(self._output_for, running))  # of workers that were killed
+            # Those of workers, or of an earlier run, that were killed.
+            discard_temporaries([*map(self._output_for, self.pairs), self.table])
         finally:
-            if ordered := [entries[pair] for pair in self.pairs if pair in entries]:
-                self._write_table(ordered)
-        return ordered
+            table.rewrite(names.values())
+        return [entries[pair] for pair in self.pairs]
 
     def _task_for(self, pair: Pair) -> Task | None:
         """None if the pair is done already."""
@@ -151,44 +143,11 @@ class Batch:
     def _output_for(self, pair: Pair) -> Path:
         return self._destination / pair.place / self._job.output_name(pair)
 
-    def _read_table(self) -> dict[str, Entry]:
-        """The last run's results by mic, so that skipping a pair does not lose them."""
-
-        def results(row: dict[str, str]) -> Entry:
-            names = set(self._job.columns).intersection(row) - {"warnings", "error"}
-            figures = {name: json.loads(row[name] or "null") for name in names}
-            return figures | {"warnings": [row["warnings"]] if row["warnings"] else []}
-
-        try:
-            # A spreadsheet that saves the table again adds a byte-order mark.
-            with self.table.open(
-                encoding="utf-8-sig", errors="backslashreplace", newline=""
-            ) as file:
-                return {row["mic"]: results(row) for row in csv.DictReader(file)}
-        except (OSError, KeyError, ValueError, csv.Error):
-            return {}
-
-    def _write_table(self, entries: list[Entry]) -> None:
-        def cell(entry: Entry, name: str) -> Any:
-            if name == "warnings":
-                return " ".join(entry.get(name, ()))
-            return json.dumps(entry[name]) if isinstance(entry.get(name), list) else entry.get(name)
-
-        columns = ["mic", "far", "output", "status", *self._job.columns]
-        _write_csv(self.table, columns, ([cell(e, name) for name in columns] for e in entries))
-
 
 def _process(job: PairJob, mic: Path, far: Path | None, output: Path, progress: Progress) -> Entry:
     if mic.exists():  # a worker without the shared storage makes no folders of its own
         make_folder(output.parent)
     return job.run(mic, far, output, progress)
-
-
-def _write_csv(path: Path, columns: list[str], rows: Iterable[list[Any]]) -> None:
-    with replacing(path) as temporary, temporary.open("w", **_ENCODING) as file:
-        table = csv.writer(file)
-        table.writerow(columns)
-        table.writerows(map(csv_cell, row) for row in rows)
 
 
 def _is_newer(output: Path, *inputs: Path) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from aec.files.source import Cursor, Source, resampled, silence
 from aec.recordings.bleed import without_bleed
 from aec.recordings.offset import Alignment
-from aec.report.stretches import Cause
+from aec.report.stretches import Cause, cause_of_hole
 
 
 class Reference:
@@ -55,7 +55,10 @@ class Reference:
             if piece.gap_s[0] < time_s < piece.gap_s[1]:
                 return Cause.SILENCE_OMITTED if piece.ends_in_silence else Cause.REFERENCE_MISSING
         within = 0 <= (time_s - piece.offset_s) * self.sample_rate <= self._far_frames
-        return None if within else Cause.REFERENCE_MISSING
+        if not within:
+            return Cause.REFERENCE_MISSING
+        holes = getattr(self._far, "holes", ())  # of a container's track
+        return cause_of_hole(holes, (time_s - piece.offset_s) / self.alignment.stretch)
 
     def _stretched(self) -> Iterator[np.ndarray]:
         count, rate = 0, self.sample_rate * self.alignment.stretch

@@ -60,6 +60,9 @@ class Run:
     def offset_ms(self) -> float:
         return 1000 * self._reference.offset / self._mic.sample_rate
 
+    def echo_path(self) -> np.ndarray:
+        return self.canceller.echo_path()
+
     def output(
         self, on_row: Callable[[Signals, Row], None] = lambda signals, row: None
     ) -> Iterator[np.ndarray]:

@@ -1,84 +1,145 @@
-"""What became of the echo in a whole run. The canceller's own `stats` describe only the present."""
+"""What became of the echo in a whole run. The canceller's own `stats` describe only the present.
+
+The figures are measured on the mic and the output, and not taken from the canceller, which cannot
+see echo that it fails to predict.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aec.canceller import EchoCanceller
 from aec.faults import Fault
-from aec.files.source import resampled
 from aec.io.latency import Signals
-from aec.recordings.matching import LASTING_SCORE, MATCH_SCORE, Agreement, agreement, lasting_share
-from aec.recordings.narrowband import HOPS_PER_S, OVERHANG, mono, spectral_changes
+from aec.recordings.resemblance import resembles_far
 from aec.report.fault_log import EVENTS, FaultLog
-from aec.report.log import ROWS_PER_S, Row
-from aec.report.stretches import Cause, Stretch
-from aec.stages.alignment.correlation import RATE
+from aec.report.log import ROWS_PER_S, Row, mean_powers
+from aec.report.stretches import Cause, Stretch, stretch_warnings
 from aec.stats import Stats
 
 _CAUSES = {Fault.CLIPPING: Cause.CLIPPING, Fault.LONG_ECHO: Cause.LONG_ECHO}
 # Each says that far does not belong to mic, which explains any echo that is left.
 _MISPAIRED = {Fault.SAME_SIGNAL, Fault.SWAPPED, Fault.LATE_REFERENCE, Fault.SILENT_REFERENCE}
 
-_REMOVED_DB = 10.0  # a second that fell by less is searched for echo
-_EARLY_HOPS = 4  # what matches the far end any sooner is its source, not its echo
-_VOICE_MARGIN_ROWS = 2  # the detector misses the first and last of a voice
-_LEAST_ECHO_ROWS = 3
-_DEEPEST = 1e-12  # keeps the ERLE of a muted output finite
-_SOUND_DB = 12.0  # over the noise floor
-_FLOOR_RISE_DB = 0.01  # for each row
-_ALWAYS_SOUND_DBFS = -45.0  # the floor is unknown until the first pause
-_JOINED_S = 2.0  # stretches with one cause and no more between them are one
-_SHORTEST_S = 0.3
-_WARNED_S = 2.0
+# The values below were set by trial. A row is 100 ms.
+_REMOVED_DB = 10.0  # where the level fell by less, the output is searched for echo
+_VOICE_MARGIN_ROWS = 2  # the near-end detector misses the start and the end of a voice
+_MIN_MEASURED_ROWS = 3
+_MIN_POWER_RATIO = 1e-12  # keeps the ERLE of a muted output finite
+_SOUND_OVER_NOISE_DB = 12.0
+_NOISE_RISE_DB_PER_ROW = 0.01
+_ALWAYS_SOUND_DBFS = -45.0  # the noise level is unknown until the first pause
+_MAX_JOINED_GAP_S = 2.0  # stretches with one cause and no more between them are one
+_MIN_STRETCH_S = 0.3
+# Without echo, as on a headset, the two sides of a conversation seldom sound at once. If they do
+# for this long, and for this fraction of the far end's time, the reference is probably wrong.
+_MIN_UNMATCHED_ROWS, _MIN_UNMATCHED_FRACTION = 30, 1 / 3
 
 
 @dataclass(frozen=True)
 class RunSummary:
-    """A whole run, for the first microphone.
+    """A whole run, of files or of live audio. `aec.Summary` and docs/files.md define the figures.
 
     Attributes:
-        stats: With figures and warnings of the whole run. docs/files.md defines them.
-        echo_found: If not, there is no figure of the echo.
-        level_drop_db: Mic over output power, voice and all.
-        stretches: Where echo was left or the reference was missing.
+        stats: With the figures and warnings of the whole run.
     """
 
     stats: Stats
     echo_found: bool
     level_drop_db: float | None
     stretches: tuple[Stretch, ...]
+    measured_s: float = 0.0
+    far_active_s: float = 0.0
 
     @property
     def echo_left_s(self) -> float:
-        return sum(s.duration_s for s in self.stretches if s.cause != Cause.SILENCE_OMITTED)
+        return math.fsum(s.duration_s for s in self.stretches if s.cause != Cause.SILENCE_OMITTED)
 
     def with_warnings(self, warnings: Iterable[str]) -> "RunSummary":
         return replace(self, stats=replace(self.stats, warnings=tuple(dict.fromkeys(warnings))))
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self.stats) | {
+            "faults": self.stats.faults,
             "echo_found": self.echo_found,
             "level_drop_db": self.level_drop_db,
             "echo_left_s": round(self.echo_left_s, 3),
             "stretches": [stretch.as_dict() for stretch in self.stretches],
+            "measured_s": self.measured_s,
+            "far_active_s": self.far_active_s,
         }
 
 
-class _Heard(NamedTuple):
+class _Measured(NamedTuple):
+    """One row of the run."""
+
     signals: Signals
     row: Row
     stats: Stats
     gap: Cause | None
-    powers: tuple[float, float]  # of the mic and of the output
+    start_s: float
+    energies: np.ndarray  # (2, channel): of the mic and of the output
+    has_sound: bool  # the output stands out of the room's noise
+
+    @property
+    def is_unremoved_sound(self) -> bool:
+        return self.has_sound and not _was_removed(self.energies.sum(axis=1))
+
+
+@dataclass
+class _EchoTally:
+    """Sums over the rows that count as echo, and the stretches in which it was left."""
+
+    energies: np.ndarray = field(default_factory=lambda: np.zeros(2))  # mic, output
+    linear_energies: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    rows: int = 0
+    converged_rows: int = 0
+    stretches: list[Stretch] = field(default_factory=list)
+
+    def count(self, measured: _Measured, *, cancelled: bool) -> None:
+        energies, linear_db = measured.energies.sum(axis=1), measured.stats.linear_erle_db
+        self.energies += energies
+        self.rows += 1
+        self.converged_rows += cancelled and measured.stats.converged
+        if not cancelled:
+            self.linear_energies += energies
+        elif linear_db is not None:  # the filter's own output is not at hand
+            self.linear_energies += energies[0], energies[0] / 10 ** (linear_db / 10)
+
+    def mark(self, measured: _Measured, cause: Cause) -> None:
+        last = self.stretches[-1] if self.stretches else None
+        if last and last.cause == cause and measured.start_s - last.stop_s <= _MAX_JOINED_GAP_S:
+            self.stretches[-1] = last._replace(stop_s=measured.row.time_s)
+        else:
+            self.stretches.append(Stretch(measured.start_s, measured.row.time_s, cause))
+
+    def include(self, other: "_EchoTally") -> None:
+        self.energies += other.energies
+        self.linear_energies += other.linear_energies
+        self.rows += other.rows
+        self.stretches += other.stretches
+
+
+@dataclass
+class _Unmatched:
+    """The time since the far end was last heard in the mic. Only its end shows how to count it."""
+
+    tally: _EchoTally = field(default_factory=_EchoTally)
+    far_rows: int = 0
+    overlapping_rows: int = 0
+
+    @property
+    def is_wrong_reference(self) -> bool:
+        least = max(_MIN_UNMATCHED_ROWS, _MIN_UNMATCHED_FRACTION * self.far_rows)
+        return self.overlapping_rows >= least
 
 
 class Summariser:
-    """Takes a run row by row, and judges each second of it. It keeps only sums.
+    """Takes a run row by row, and classifies each second of it. It keeps only sums.
 
     `lined_up` says that a search has found the echo, and placed the far end ahead of it.
     """
@@ -87,183 +148,182 @@ class Summariser:
         self, canceller: EchoCanceller, max_delay_ms: float, *, lined_up: bool = False
     ) -> None:
         self._canceller, self._rate = canceller, canceller.sample_rate
-        self._reach_s = math.ceil(max_delay_ms / 1000) or 1
+        self._max_delay_s = math.ceil(max_delay_ms / 1000) or 1
         self._lined_up = self._echo_found = lined_up
-        self._far_played = False
         self._fault_log = FaultLog()
-        self._rows: list[_Heard] = []  # the second in hand, after those that the echo can reach
-        self._judged = 0
-        self._floor_db = math.inf
-        self._stretches: list[Stretch] = []
-        self._all, self._echo, self._linear = np.zeros(2), np.zeros(2), np.zeros(2)
-        self._counts: Counter[str] = Counter()
+        self._last_stats: Stats | None = None
+        # The second to be classified next, after the earlier ones whose echo it can hold.
+        self._rows: list[_Measured] = []
+        self._classified = 0
+        self._noise_dbfs = math.inf
+        self._energies = np.zeros(2)
+        self._echo, self._unmatched = _EchoTally(), _Unmatched()
+        self._far_rows = self._voice_rows = 0
         self._delays_ms: Counter[float] = Counter()
         self._drifts_ppm: Counter[float] = Counter()
 
     def add(self, signals: Signals, row: Row, stats: Stats, gap: Cause | None = None) -> None:
         """Take the next 100 ms. `gap` says why they have no reference, if so."""
-        powers = (_power(row.mic_dbfs, signals), _power(row.out_dbfs, signals))
-        self._rows.append(_Heard(signals, row, stats, gap, powers))
-        if len(self._rows) - self._judged == ROWS_PER_S + _VOICE_MARGIN_ROWS:
-            self._judge(ROWS_PER_S)
+        powers = np.stack([mean_powers(signals.mic), mean_powers(signals.out)])
+        count, has_sound = len(signals.mic), self._has_sound(*powers.sum(axis=1))
+        start_s = row.time_s - count / self._rate
+        self._rows.append(_Measured(signals, row, stats, gap, start_s, count * powers, has_sound))
+        self._last_stats = stats
+        if len(self._rows) - self._classified == ROWS_PER_S + _VOICE_MARGIN_ROWS:
+            self._classify(ROWS_PER_S)
 
     def faults(self, known: Sequence[Fault] = ()) -> tuple[Fault, ...]:
-        """Those of the run so far. `known` ones replace the canceller's judgements."""
+        """Those of the run so far. `known` ones replace those that the canceller inferred."""
         found = self._fault_log.faults
         if known:
             found = (*known, *(fault for fault in found if fault in EVENTS))
         # A pause, a mute or a while on a headset is no fault of the whole recording.
-        untrue = {Fault.NO_ECHO: self._echo_found, Fault.SILENT_REFERENCE: self._far_played}
-        untrue[Fault.LATE_REFERENCE] = self._lined_up
-        untrue[Fault.SILENT_MIC] = bool(self._all[0] > 0)
-        return tuple(fault for fault in found if not untrue.get(fault))
+        disproved = {
+            Fault.NO_ECHO: self._echo_found,
+            Fault.SILENT_REFERENCE: self._far_rows > 0,
+            Fault.LATE_REFERENCE: self._lined_up,
+            Fault.SILENT_MIC: bool(self._energies[0] > 0),
+        }
+        return tuple(fault for fault in found if not disproved.get(fault))
 
     def summary(self, known: Sequence[Fault] = ()) -> RunSummary:
         """End the run."""
-        self._judge(len(self._rows))
-        faults = self.faults(known)
+        self._classify(len(self._rows))
+        self._end_unmatched()
+        faults, echo = self.faults(known), self._echo
         echo_found = self._echo_found and Fault.SWAPPED not in known
-        stretches = tuple(s for s in self._stretches if echo_found and s.duration_s >= _SHORTEST_S)
-        measured = echo_found and self._counts["echo"] >= _LEAST_ECHO_ROWS
-        erle_db, linear_db = (
-            _ratio_db(x) if measured else None for x in (self._echo, self._linear)
+        stretches = sorted(
+            s for s in echo.stretches if echo_found and s.duration_s >= _MIN_STRETCH_S
         )
-        told = [] if _MISPAIRED.intersection(faults) else _warnings(stretches)
+        measured = echo_found and echo.rows >= _MIN_MEASURED_ROWS
+        erle_db = _ratio_db(echo.energies) if measured else None
+        linear_db = _ratio_db(echo.linear_energies)
+        of_stretches = [] if _MISPAIRED.intersection(faults) else stretch_warnings(stretches)
         stats = replace(
-            self._canceller.stats,
+            self._last_stats or self._canceller.stats,
             erle_db=erle_db,
             linear_erle_db=None
             if linear_db is None or erle_db is None
             else min(linear_db, erle_db),
             delay_ms=_median(self._delays_ms) if echo_found else None,
             drift_ppm=_median(self._drifts_ppm) if echo_found else None,
-            near_end_active=self._counts["voice"] > 0,
-            converged=measured and 2 * self._counts["converged"] > self._counts["echo"],
-            warnings=(*(fault.text for fault in faults), *told),
+            near_end_active=self._voice_rows > 0,
+            converged=measured and 2 * echo.converged_rows > echo.rows,
+            warnings=(*(fault.text for fault in faults), *of_stretches),
         )
-        return RunSummary(stats, echo_found, _ratio_db(self._all), stretches)
+        return RunSummary(
+            stats,
+            echo_found,
+            _ratio_db(self._energies),
+            tuple(stretches),
+            measured_s=echo.rows / ROWS_PER_S if measured else 0.0,
+            far_active_s=self._far_rows / ROWS_PER_S,
+        )
 
-    def _judge(self, count: int) -> None:
-        self._fault_log.add(faults := self._canceller.stats.faults)
-        first, rows = self._judged, self._rows
-        second = rows[first : first + count]
-        self._judged += len(second)
-        left = self._echo_is_left(second)
-        cause = next((_CAUSES[fault] for fault in faults if fault in _CAUSES), Cause.ECHO_LEFT)
-        for index, heard in enumerate(second, first):
-            around = rows[max(0, index - _VOICE_MARGIN_ROWS) : index + _VOICE_MARGIN_ROWS + 1]
-            voiced = any(other.row.near_end_active for other in around)
-            self._count(heard, voiced, cause if left and not _was_removed([heard]) else None)
-        spent = max(0, self._judged - (self._reach_s + 1) * ROWS_PER_S)
-        self._rows, self._judged = rows[spent:], self._judged - spent
-
-    def _count(self, heard: _Heard, voiced: bool, left: Cause | None) -> None:
-        row, stats, mic_power = heard.row, heard.stats, heard.powers[0]
-        self._all += heard.powers
-        self._counts["voice"] += row.near_end_active
-        self._far_played |= row.echo_due
-        self._echo_found |= stats.converged
-        cause = self._gap_in_sound(heard) or (left if row.echo_due else None)
-        if cause:
-            self._mark(Stretch(row.time_s - len(heard.signals.mic) / self._rate, row.time_s, cause))
-        uncancelled = cause not in (None, Cause.SILENCE_OMITTED)
-        if uncancelled or (row.echo_due and mic_power and not voiced):
-            self._echo += heard.powers
-            self._counts.update(echo=1, converged=stats.converged and not uncancelled)
-            if uncancelled:
-                self._linear += heard.powers
-            elif stats.linear_erle_db is not None:
-                # The filter's own output is not at hand, so its running figure stands in.
-                self._linear += mic_power, mic_power / 10 ** (stats.linear_erle_db / 10)
-        if row.echo_due:
-            for counter, value in (
-                (self._delays_ms, row.delay_ms),
-                (self._drifts_ppm, row.drift_ppm),
-            ):
-                if value is not None:
-                    counter[round(value, 1) or 0.0] += 1
-
-    def _gap_in_sound(self, heard: _Heard) -> Cause | None:
-        """A missing reference matters only while the output stands out of the room's noise."""
-        level_db = heard.row.out_dbfs
-        if level_db is None:
-            return None
-        self._floor_db = min(heard.row.mic_dbfs or level_db, self._floor_db + _FLOOR_RISE_DB)
-        sounding = level_db > min(self._floor_db + _SOUND_DB, _ALWAYS_SOUND_DBFS)
-        return heard.gap if sounding and not _was_removed([heard]) else None
-
-    def _mark(self, stretch: Stretch) -> None:
-        last = self._stretches[-1] if self._stretches else None
-        if last and last.cause == stretch.cause and stretch.start_s - last.stop_s <= _JOINED_S:
-            self._stretches[-1] = last._replace(stop_s=stretch.stop_s)
-        else:
-            self._stretches.append(stretch)
-
-    def _echo_is_left(self, second: list[_Heard]) -> bool:
-        """Whether the output still resembles the far end. The canceller cannot tell that."""
-        due = [heard for heard in second if heard.row.echo_due]
-        if not due:
+    def _has_sound(self, mic_power: float, out_power: float) -> bool:
+        if not out_power:
             return False
-        self._echo_found = self._echo_found or self._resembles_far("mic")
-        return self._echo_found and not _was_removed(due) and self._resembles_far("out")
+        mic_dbfs, out_dbfs = (10 * math.log10(p) for p in (mic_power or out_power, out_power))
+        self._noise_dbfs = min(mic_dbfs, self._noise_dbfs + _NOISE_RISE_DB_PER_ROW)
+        return out_dbfs > min(self._noise_dbfs + _SOUND_OVER_NOISE_DB, _ALWAYS_SOUND_DBFS)
 
-    def _resembles_far(self, name: str) -> bool:
-        """Of the last two seconds, at any delay that the canceller could reach."""
-        rows = [heard.signals for heard in self._rows]
-        own = self._changes([getattr(signals, name)[:, :1] for signals in rows], 2)
-        far = self._changes([signals.far for signals in rows], 2 + self._reach_s + 1, early_s=1)
-        both = agreement(own, far)
-        scores = Agreement(*(x.sum(axis=0) for x in both)).scores
-        scores = scores[: self._reach_s * HOPS_PER_S + _EARLY_HOPS]
-        played = far[int(scores.argmax()) :][: len(own)]
-        best = scores.max()
-        return bool(best > MATCH_SCORE and best * lasting_share(own, played) > LASTING_SCORE)
+    def _classify(self, count: int) -> None:
+        """Count the next `count` rows, which are about a second."""
+        first, rows = self._classified, self._rows
+        if not (second := rows[first : first + count]):
+            return
+        self._classified += len(second)
+        self._fault_log.add(faults := second[-1].stats.faults)
+        expected = [measured for measured in second if measured.row.echo_expected]
+        is_left, is_unmatched = self._examine(expected) if expected else (False, False)
+        cause = next((_CAUSES[fault] for fault in faults if fault in _CAUSES), Cause.ECHO_LEFT)
+        for index, measured in enumerate(second, first):
+            around = rows[max(0, index - _VOICE_MARGIN_ROWS) : index + _VOICE_MARGIN_ROWS + 1]
+            has_voice = any(other.row.near_end_active for other in around)
+            self._note(measured)
+            counted = self._count_echo(measured, has_voice, cause if is_left else None)
+            if is_unmatched and not measured.gap:
+                self._count_unmatched(measured, counted=counted)
+        stale = max(0, self._classified - (self._max_delay_s + 1) * ROWS_PER_S)
+        self._rows, self._classified = rows[stale:], self._classified - stale
 
-    def _changes(self, rows: list[np.ndarray], seconds: int, early_s: float = 0) -> np.ndarray:
-        """Of the last `seconds`, which end `early_s` past the rows."""
-        signal = mono(np.concatenate(rows[-(seconds + 1) * ROWS_PER_S :]))
-        narrow = np.concatenate(list(resampled([signal], 1, self._rate, RATE)))[:, 0]
-        count = seconds * RATE + OVERHANG
-        narrow = np.pad(narrow, (count, round(early_s * RATE)))[-count:]
-        return spectral_changes(narrow)[: seconds * HOPS_PER_S]
+    def _examine(self, expected: list[_Measured]) -> tuple[bool, bool]:
+        """Of a second's rows in which echo is expected.
+
+        Returns whether the output still resembles the far end, and whether the mic does not.
+        """
+        energies = np.sum([measured.energies for measured in expected], axis=0)
+        removed = _was_removed(energies.sum(axis=1))
+        is_in_mic = any(measured.stats.converged for measured in expected) or self._resembles_far(
+            "mic", int(energies[0].argmax())
+        )
+        self._echo_found |= is_in_mic
+        is_left = (
+            self._echo_found
+            and not removed
+            and self._resembles_far("out", int(energies[1].argmax()))
+        )
+        if is_in_mic or is_left:
+            self._end_unmatched()
+        return is_left, not (is_in_mic or is_left)
+
+    def _resembles_far(self, name: str, channel: int) -> bool:
+        rows = [measured.signals for measured in self._rows]
+        heard = [getattr(signals, name)[:, channel, None] for signals in rows]
+        return resembles_far(heard, [s.far for s in rows], self._rate, self._max_delay_s)
+
+    def _note(self, measured: _Measured) -> None:
+        """Add a row to the figures that do not depend on its class."""
+        row = measured.row
+        self._energies += measured.energies.sum(axis=1)
+        self._voice_rows += row.near_end_active
+        self._far_rows += row.echo_expected
+        self._echo_found |= measured.stats.converged
+        for counter, value in ((self._delays_ms, row.delay_ms), (self._drifts_ppm, row.drift_ppm)):
+            if row.echo_expected and value is not None:
+                counter[round(value, 1) or 0.0] += 1
+
+    def _count_echo(self, measured: _Measured, has_voice: bool, left: Cause | None) -> bool:
+        """Returns whether the row counts as echo. `left` says why its second has some left."""
+        energies, expected = measured.energies.sum(axis=1), measured.row.echo_expected
+        cause = None
+        if measured.gap and measured.is_unremoved_sound:
+            cause = measured.gap
+        elif left and expected and not _was_removed(energies):
+            cause = left
+        if cause:
+            self._echo.mark(measured, cause)
+        uncancelled = cause not in (None, Cause.SILENCE_OMITTED)
+        if is_echo := uncancelled or bool(expected and energies[0] and not has_voice):
+            self._echo.count(measured, cancelled=not uncancelled)
+        return is_echo
+
+    def _count_unmatched(self, measured: _Measured, *, counted: bool) -> None:
+        unmatched = self._unmatched
+        unmatched.far_rows += measured.row.echo_expected
+        if measured.is_unremoved_sound:
+            unmatched.overlapping_rows += measured.row.echo_expected
+            unmatched.tally.mark(measured, Cause.REFERENCE_UNMATCHED)
+            if not counted:
+                unmatched.tally.count(measured, cancelled=False)
+
+    def _end_unmatched(self) -> None:
+        if self._unmatched.is_wrong_reference:
+            self._echo.include(self._unmatched.tally)
+        self._unmatched = _Unmatched()
 
 
-def _power(dbfs: float | None, signals: Signals) -> float:
-    return 0.0 if dbfs is None else len(signals.mic) * 10 ** (dbfs / 10)
+def _was_removed(energies: np.ndarray) -> bool:
+    before, after = energies
+    return bool(before >= 10 ** (_REMOVED_DB / 10) * after)
 
 
-def _was_removed(rows: list[_Heard]) -> bool:
-    mic_power, out_power = np.sum([heard.powers for heard in rows], axis=0)
-    return bool(mic_power >= 10 ** (_REMOVED_DB / 10) * out_power)
-
-
-def _ratio_db(powers: np.ndarray) -> float | None:
-    before, after = powers
-    return 10 * math.log10(before / max(after, _DEEPEST * before)) if before else None
+def _ratio_db(energies: np.ndarray) -> float | None:
+    before, after = energies
+    return 10 * math.log10(before / max(after, _MIN_POWER_RATIO * before)) if before else None
 
 
 def _median(counter: Counter[float]) -> float | None:
     values = sorted(counter)
     below = np.cumsum([counter[value] for value in values])
     return values[np.searchsorted(below, below[-1] / 2)] if values else None
-
-
-def _warnings(stretches: tuple[Stretch, ...]) -> list[str]:
-    missing = [s for s in stretches if s.cause == Cause.REFERENCE_MISSING]
-    left = [s for s in stretches if s.cause in (Cause.ECHO_LEFT, *_CAUSES.values())]
-    texts = (
-        "The reference (far) is missing for {}, so any echo there was left. Check whether its "
-        "recorder started late, was paused or stopped early.",
-        "Echo was left for {}. Check that far is what was played there; --plot shows more.",
-    )
-    return [
-        text.format(_extent(group))
-        for text, group in zip(texts, (missing, left), strict=True)
-        if any(stretch.duration_s > _WARNED_S for stretch in group)
-    ]
-
-
-def _extent(stretches: list[Stretch]) -> str:
-    longest = max(stretches, key=lambda stretch: stretch.duration_s)
-    total_s = sum(stretch.duration_s for stretch in stretches)
-    return f"{total_s:.1f} s ({'' if len(stretches) == 1 else 'longest: '}{longest.times})"

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Sequence
@@ -9,6 +10,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from typing import Any, Protocol
 
+import aec
 from aec.recordings.progress import Progress, unshown
 
 Task = Callable[[Progress], Any]
@@ -57,7 +59,7 @@ class Cluster:
         futures = [self._client.submit(task, unshown, pure=False) for task in tasks]
         waiting = {future: index for index, future in enumerate(futures)}
         finished = distributed.as_completed(futures, loop=self._client.loop)
-        manned_at = time.monotonic()
+        worker_seen_at = time.monotonic()
         try:
             while waiting:
                 for future in finished.next_batch(block=False):
@@ -65,8 +67,8 @@ class Cluster:
                 time.sleep(_POLL_S)
                 try:
                     if self._client.nthreads():
-                        manned_at = time.monotonic()
-                    elif time.monotonic() - manned_at > _NO_WORKER_S:
+                        worker_seen_at = time.monotonic()
+                    elif time.monotonic() - worker_seen_at > _NO_WORKER_S:
                         raise TimeoutError(f"it has had no worker for {_NO_WORKER_S} s")
                 except Exception as error:  # Dask has many ways to say that a scheduler is gone
                     while waiting:
@@ -112,6 +114,25 @@ def workers_at(scheduler: str | None) -> Generator[Workers, None, None]:
             "`dask scheduler` prints"
         ) from None
     try:
+        _check_versions(scheduler, client.get_versions(packages=["aec"]))
         yield Cluster(scheduler, client)
     finally:
         client.close()
+
+
+def _check_versions(address: str, versions: dict[str, Any]) -> None:
+    """Another Python cannot unpickle the tasks, and another aec would give other results."""
+    own = {"python": f"{sys.version_info.major}.{sys.version_info.minor}", "aec": aec.__version__}
+    machines = {"scheduler": versions["scheduler"]}
+    machines |= {f"worker {name}": found for name, found in versions["workers"].items()}
+    for machine, found in machines.items():
+        packages = found.get("packages", {})
+        if not packages:  # a worker that has just died
+            continue
+        python = ".".join(packages["python"].split(".")[:2])
+        if {"python": python, "aec": packages.get("aec")} != own:
+            package = f"aec {packages['aec']}" if packages.get("aec") else "no aec"
+            raise ValueError(
+                f"the {machine} of the cluster at {address} has Python {python} and {package}; "
+                f"install Python {own['python']} and aec {own['aec']} there, as on this machine"
+            )

@@ -1,16 +1,17 @@
-"""The faults of a whole run. The canceller tells only those of the present."""
+"""The faults of a whole run. The canceller reports only the current ones."""
 
 from collections.abc import Iterable
 
 from aec.faults import Fault
 
-# These are facts at any moment. The others are judgements, which can waver for a few seconds.
+# These are observed in the samples, so one occurrence counts. The others are inferred, and can be
+# raised wrongly for a few seconds.
 EVENTS = frozenset({Fault.CLIPPING, Fault.BROKEN_SAMPLES})
-_LASTING_S = 5
+_MIN_DURATION_S = 5
 
 
 class FaultLog:
-    """Gathers the canceller's faults along a run. Tell it once a second."""
+    """Gathers the canceller's faults along a run. Call `add` once a second."""
 
     def __init__(self) -> None:
         self._held_s: dict[Fault, int] = {}
@@ -19,7 +20,7 @@ class FaultLog:
     def add(self, faults: Iterable[Fault]) -> None:
         self._held_s = {fault: self._held_s.get(fault, 0) + 1 for fault in faults}
         for fault, held_s in self._held_s.items():
-            if fault in EVENTS or held_s >= _LASTING_S:
+            if fault in EVENTS or held_s >= _MIN_DURATION_S:
                 self._lasting[fault] = None
 
     @property

@@ -15,7 +15,8 @@ from aec.limits import MAX_DELAY_MS
 from aec.stats import Stats
 
 ROWS_PER_S = 10
-# The far end counts as playing above both: its pauses are often a noise floor and not zeros.
+# The far end counts as playing above both levels, since its pauses are often noise and not zeros.
+# The values were set by trial; the peak falls by 12 dB a minute.
 _PLAYING_DBFS = -80.0
 _PLAYING_BELOW_PEAK_DB = 30.0
 _PEAK_FALL_DB_PER_ROW = 0.02
@@ -24,7 +25,11 @@ _SILENCE_DBFS = -140.0  # under the last bit of 24-bit audio; keeps a muted outp
 
 @dataclass(frozen=True)
 class Row:
-    """The 100 ms that end at `time_s`. A figure that is undefined there is None."""
+    """The 100 ms that end at `time_s`. A figure that is undefined there is None.
+
+    `echo_expected` says that the far end played one echo delay ago. Every log, plot and summary
+    takes it from here. It rests on the far end's level, so it holds whatever the canceller does.
+    """
 
     time_s: float
     erle_db: float | None
@@ -35,7 +40,7 @@ class Row:
     delay_ms: float | None
     drift_ppm: float | None
     near_end_active: bool
-    echo_due: bool = False  # the far end played one delay ago; not logged
+    echo_expected: bool = False  # not written to the log
 
 
 class RowMeter:
@@ -43,20 +48,20 @@ class RowMeter:
 
     def __init__(self, sample_rate: int) -> None:
         self._sample_rate = sample_rate
-        self._frames = 0
+        self._samples = 0
         self._far_peak_dbfs = -math.inf
         self._playing: deque[bool] = deque(maxlen=MAX_DELAY_MS * ROWS_PER_S // 1000 + 2)
 
     def measure(self, mic: np.ndarray, far: np.ndarray, out: np.ndarray, stats: Stats) -> Row:
-        """Take (frames, channels), `out` aligned with `mic`, and the stats at their end."""
-        self._frames += len(mic)
+        """Take (samples, channels), `out` aligned with `mic`, and the stats at their end."""
+        self._samples += len(mic)
         mic_dbfs, far_dbfs, out_dbfs = map(_level_dbfs, reported_channels(mic, far, out))
-        echo_due = self._echo_due(far_dbfs, stats.delay_ms or 0)
+        echo_expected = self._echo_expected(far_dbfs, stats.delay_ms or 0)
         erle_db = None
-        if echo_due and mic_dbfs is not None and not stats.near_end_active:
+        if echo_expected and mic_dbfs is not None and not stats.near_end_active:
             erle_db = mic_dbfs - (_SILENCE_DBFS if out_dbfs is None else out_dbfs)
         return Row(
-            self._frames / self._sample_rate,
+            self._samples / self._sample_rate,
             erle_db,
             None,
             mic_dbfs,
@@ -65,10 +70,10 @@ class RowMeter:
             stats.delay_ms,
             stats.drift_ppm,
             stats.near_end_active,
-            echo_due,
+            echo_expected,
         )
 
-    def _echo_due(self, far_dbfs: float | None, delay_ms: float) -> bool:
+    def _echo_expected(self, far_dbfs: float | None, delay_ms: float) -> bool:
         level = _SILENCE_DBFS if far_dbfs is None else far_dbfs
         self._far_peak_dbfs = max(level, self._far_peak_dbfs - _PEAK_FALL_DB_PER_ROW)
         threshold = max(_PLAYING_DBFS, self._far_peak_dbfs - _PLAYING_BELOW_PEAK_DB)
@@ -90,7 +95,7 @@ def writing_log(
     place: AbstractContextManager[Path], *, with_nmsd: bool = False
 ) -> Iterator[Callable[[Row], None]]:
     """Yield a function that appends a row to the CSV file that `place` gives."""
-    left_out = ("echo_due",) if with_nmsd else ("echo_due", "nmsd_db")
+    left_out = ("echo_expected",) if with_nmsd else ("echo_expected", "nmsd_db")
     names = [field.name for field in fields(Row) if field.name not in left_out]
     with place as path, path.open("w", buffering=1, newline="", encoding="utf-8") as file:
         table = csv.writer(file, lineterminator="\n")
@@ -113,10 +118,13 @@ def csv_cell(value: str | float | None) -> str:
     return str(round(float(value), 3)) if isinstance(value, float) else str(int(value))
 
 
+def mean_powers(audio: np.ndarray) -> np.ndarray:
+    """Of each channel of (samples, channels), without DC, which is neither echo nor audible."""
+    samples = without_faults(audio).astype(np.float64)
+    samples -= samples.mean(axis=0)
+    return np.einsum("sc,sc->c", samples, samples) / len(samples)
+
+
 def _level_dbfs(signal: np.ndarray) -> float | None:
-    samples = signal.astype(np.float64)
-    if not abs(total := samples.sum()) < len(samples):  # rare, and NaN lands here too
-        total = (samples := without_faults(samples)).sum()
-    samples -= total / len(samples)  # DC is neither echo nor heard
-    power = samples @ samples / len(samples)
-    return max(_SILENCE_DBFS, 10 * math.log10(power)) if 0 < power < math.inf else None
+    [power] = mean_powers(signal[:, None])
+    return max(_SILENCE_DBFS, 10 * math.log10(power)) if power else None

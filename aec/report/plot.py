@@ -22,6 +22,7 @@ _MINUTES_FROM_S = 600
 _CLICK_RATIO = 3  # a peak this far over nearly all others is cut off, so that the rest shows
 _MARKS = {
     Cause.REFERENCE_MISSING: ("no reference", "tab:purple"),
+    Cause.REFERENCE_UNMATCHED: ("wrong reference", "tab:brown"),
     Cause.SILENCE_OMITTED: ("silence omitted", "tab:gray"),
 }
 _ECHO_LEFT_MARK = ("echo left", "tab:red")
@@ -144,8 +145,8 @@ def _draw_paths(
         taps = path.reshape(len(path), -1)[:, 0].astype(np.float64)
         time_ms = np.arange(len(taps)) * 1000 / sample_rate
         energy = np.cumsum(taps**2)
-        shares = np.array([1 - _PATH_ENERGY_SHOWN, _PATH_ENERGY_SHOWN])
-        spans_ms += list(time_ms[np.searchsorted(energy, shares * energy[-1])])
+        fractions = np.array([1 - _PATH_ENERGY_SHOWN, _PATH_ENERGY_SHOWN])
+        spans_ms += list(time_ms[np.searchsorted(energy, fractions * energy[-1])])
         style = {"label": name, "color": colour, "linewidth": width}
         axes[0].plot(time_ms, taps, **style)
         length = max(len(taps), sample_rate // 4)

@@ -19,6 +19,7 @@ class Report(ExitStack):
 
     Args:
         log: Gives the file for the log, such as `replacing(path)`.
+        for_page: Fill `overview` even if there is no plot.
 
     Attributes:
         nmsd_db: The latest misalignment from `true_path`, if that was given.
@@ -31,11 +32,13 @@ class Report(ExitStack):
         log: AbstractContextManager[Path] | None = None,
         plot: Path | None = None,
         true_path: np.ndarray | None = None,
+        for_page: bool = False,
     ) -> None:
         super().__init__()
         self.nmsd_db: float | None = None
         self._log, self._plot, self._true_path = log, plot, true_path
-        self._overview = Overview(sample_rate)
+        self.overview = Overview(sample_rate)
+        self._keeps_overview = for_page or plot is not None
 
     def __enter__(self) -> Self:
         if self._log:
@@ -52,12 +55,12 @@ class Report(ExitStack):
             row = replace(row, nmsd_db=self.nmsd_db)
         if self._log:
             self._write_row(row)
-        if self._plot:
-            self._overview.add(*reported_channels(*signals), row)
+        if self._keeps_overview:
+            self.overview.add(*reported_channels(*signals), row)
 
     def draw(self, echo_path: np.ndarray, stretches: Sequence[Stretch], title: str) -> None:
         """Write the plot, if one was asked for."""
         if self._plot:
             from aec.report.plot import plot_recording  # matplotlib is slow to import
 
-            plot_recording(self._plot, self._overview, stretches, echo_path, self._true_path, title)
+            plot_recording(self._plot, self.overview, stretches, echo_path, self._true_path, title)

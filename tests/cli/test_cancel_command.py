@@ -83,7 +83,7 @@ def test_mixed_up_files_get_a_warning_and_no_offset(cli, names, word):
 
 def test_one_sample_gets_a_warning(cli):
     save("mic.wav", MIC[:1])
-    status, _, errors = cli("cancel mic.wav far.wav -o o.wav --log l.csv --plot p.png")
+    status, _, errors = cli("cancel mic.wav far.wav -o o.wav --log l.csv --plot p.png --report r")
     assert (status, len(load("o.wav"))) == (0, 1)
     assert "only 1 sample" in errors
 
@@ -103,6 +103,8 @@ def test_one_sample_gets_a_warning(cli):
         ("mic.wav far.wav -o o.wav --far-channel 2", "no channel 2"),
         ("mic.wav far.wav -o o.wav --tail-ms 99999", "--tail-ms"),
         ("mic.wav far.wav -o o.wav --gamma nan", "gamma"),
+        ("mic.wav far.wav -o o.wav --output-format mp3", "for folders"),
+        (". -o out --report r.html", "need one pair"),
         (". far.wav -o out", "two of a kind"),
         ("mic.wav far.wav -o o.wav --scheduler unused", "for folders"),
         ("mic.wav far.wav -o o.wav --raw-format f32le", "--raw-rate"),
@@ -167,11 +169,15 @@ def test_the_plot_of_a_long_run_keeps_a_short_event_in_place():
 
 @pytest.mark.slow
 def test_the_demo_removes_the_echo_and_keeps_the_voice(cli):
-    assert cli("demo -o shown")[0] == 0
+    status, output, _ = cli("demo -o shown")
+    assert (status, f"{Path('shown/report.html')} in a browser" in output) == (0, True)
     before, after, near = load("shown/before.wav"), load("shown/after.wav"), load(bundled.NEAR)
     assert ratio_db(before, after, 5, 11) > 25
     assert ratio_db(near, after, 11.4, 19) == pytest.approx(0, abs=1.5)
     assert Path("shown/plot.png").stat().st_size > 50_000
+    assert Path("shown/report.html").stat().st_size > 4 * len(before)
+    assert cli(output.split("Repeat it:    aec ")[1].splitlines()[0])[0] == 0
+    np.testing.assert_array_equal(load("shown/again.wav"), after)
 
 
 def test_the_sample_is_small_and_its_path_is_true():

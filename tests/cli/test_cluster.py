@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import aec
 from aec.recordings import workers
 from tests.folders import load, save, table
 from tests.signals import echo, noise, ratio_db, room, speech
@@ -116,6 +117,13 @@ def test_a_scheduler_that_has_stopped_gets_one_line(cli, start, monkeypatch):
     scheduler.wait()
     status, _, errors = cli(f"cancel in -o out --scheduler {address}")
     assert (status, errors.count("\n"), "cannot reach" in errors) == (1, 1, True)
+
+
+def test_a_cluster_with_another_version_is_refused_before_the_work(cli, start, monkeypatch):
+    _, address = start(SCHEDULER)
+    monkeypatch.setattr(aec, "__version__", "9.9")
+    status, _, errors = cli(f"cancel in -o out --scheduler {address}")
+    assert (status, errors.count("\n"), "and aec 9.9 there" in errors) == (1, 1, True)
 
 
 def test_without_dask_the_extra_is_named(cli, monkeypatch):

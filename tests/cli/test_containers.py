@@ -1,8 +1,5 @@
 """What phones, browsers and screen recorders save; raw PCM; and very high rates."""
 
-import shlex
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +9,7 @@ import soxr
 
 from aec.files.reader import AudioFile
 from aec.files.writer import write_audio
-from tests.folders import load, save
+from tests.folders import ffmpeg, load, save
 from tests.signals import RATE, echo, noise, ratio_db, room, speech
 
 FAR = speech(5, seed=1)
@@ -23,12 +20,6 @@ MIC = echo(FAR, room()) + noise(5, -75)
 def recording(cli):
     save("mic.wav", MIC)
     save("far.wav", FAR)
-
-
-def ffmpeg(line):
-    if not shutil.which("ffmpeg"):
-        pytest.skip("needs ffmpeg")
-    subprocess.run(["ffmpeg", "-v", "error", "-nostdin", *shlex.split(line)], check=True)
 
 
 def heard(name, **options):
@@ -62,7 +53,9 @@ def test_two_tracks_are_the_mic_and_the_far_end(cli, name):
     ffmpeg(f"-i mic.wav -i far.wav {video} -map 0 -map 1 -c:a flac -strict -2 {name}")
     assert cli(f"cancel {name} -o o.wav")[::2] == (0, "")
     assert ratio_db(MIC, load("o.wav")) > 25
-    assert "swapped" in cli(f"cancel {name} --far-track 1 -o o.wav")[2]
+    warnings = cli(f"cancel {name} --far-track 1 -o o.wav")[2]
+    assert "swapped" in warnings
+    assert "add --mic-track 1 --far-track 2" in warnings
     assert "has 2 audio tracks" in cli(f"cancel {name} far.wav -o o.wav")[2]
 
 
@@ -110,6 +103,20 @@ def test_compressed_output_keeps_its_time(suffix, rate, channels):
     assert AudioFile(f"o.{suffix}").channels == channels
     assert len(back) == pytest.approx(2 * RATE, abs=2)
     assert ratio_db(FAR[: len(back)], back - FAR[: len(back)]) > 8
+
+
+@pytest.mark.parametrize("suffix", ["m4a", "opus", "ogg", "webm", "mkv"])
+@pytest.mark.parametrize("channels", [3, 4, 5, 6, 7, 8, 9])
+def test_every_microphone_is_coded_in_full_or_the_format_is_refused(suffix, channels):
+    audio = np.stack([noise(0.3, seed=seed) for seed in range(channels)], axis=1)
+    audio = soxr.resample(np.diff(audio, axis=0), RATE, 48000)
+    if (suffix, channels) == ("ogg", 6) or (suffix == "m4a" and channels > 6):
+        with pytest.raises(ValueError, match=r"use \.wav"):
+            write_audio(Path(f"o.{suffix}"), audio, 48000)
+        return
+    write_audio(Path(f"o.{suffix}"), audio, 48000)
+    error = AudioFile(f"o.{suffix}").read()[: len(audio)] - audio
+    assert min(map(ratio_db, audio.T, error.T)) > 6
 
 
 def test_raw_pcm_is_read_when_its_rate_is_given(cli):

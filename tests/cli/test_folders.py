@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from aec.files.pairs import find_recordings
-from tests.folders import load, save, table
+from tests.folders import ffmpeg, load, save, table
 from tests.signals import echo, noise, ratio_db, room, speech
 
 FAR = speech(3, seed=1)
@@ -23,6 +23,11 @@ LAYOUTS = [
     ("set/mic/x/far_field.wav", "set/ref/x/far_field.wav", "set/x/far_field"),
     ("mic/a_mic.wav", "ref/a_ref.wav", "a"),
     ("ref/a_mic.wav", "ref/a_far.wav", "ref/a"),
+    ("wed/mic.wav", "wed/speaker.wav", "wed/mic"),
+    ("a - Mic.wav", "a - Desktop Audio.wav", "a"),
+    ("a_mic.wav", "a_output.wav", "a"),
+    ("mic/a.wav", "playback/a.wav", "a"),
+    ("mic_01.wav", "render_01.wav", "01"),
     ("mic_01.wav", "ref_01.wav", "01"),
     ("x_farend_singletalk_mic.wav", "x_farend_singletalk_lpb.wav", "x_farend_singletalk"),
     (
@@ -57,6 +62,40 @@ def test_a_partner_that_lost_to_another_is_named_and_links_are_followed_once(tmp
     [pair], unused = find_recordings(folder)
     assert pair.far().name == "a_far.wav"
     assert [path.name for path in unused] == ["a_far.mp3", "a_ref.wav"]
+
+
+def test_words_with_other_meanings_name_a_far_end_only_where_no_other_does(tmp_path):
+    both = ["Desktop/call.wav", "output/call.wav", "speaker.wav"]
+    touch(tmp_path, "a/x_mic.wav", "a/x_ref.wav", "a/x_output.wav", *both)
+    pairs, _ = find_recordings(tmp_path, holds_both=lambda path: path.parent.name != "a")
+    assert {pair.far() for pair in pairs} == {tmp_path / name for name in ["a/x_ref.wav", *both]}
+
+
+@pytest.mark.parametrize(
+    ("mic", "stereo", "taken"),
+    [
+        ("mic.wav", ["zoom.wav", "mix.wav"], []),
+        ("a_mic.wav", ["zoom.wav"], []),
+        ("a-mic.wav", ["A_zoom.wav", "call.wav"], ["call.wav"]),
+    ],
+)
+def test_a_stereo_file_beside_a_lone_mic_is_no_pair_by_itself(tmp_path, mic, stereo, taken):
+    touch(tmp_path, mic, *stereo)
+    pairs, unused = find_recordings(tmp_path, holds_both=lambda path: True)
+    assert [pair.mic.name for pair in pairs if pair.partners] == taken
+    assert {path.name for path in unused} - {mic} == set(stereo) - set(taken)
+
+
+def test_a_folders_results_can_have_another_format_or_their_own(cli):
+    save("far.wav", FAR)
+    save("mic.wav", MIC)
+    Path("in").mkdir()
+    ffmpeg("-f lavfi -i color=s=16x16:d=3:r=1 -i mic.wav -i far.wav -map 0 -map 1 -map 2 in/a.mp4")
+    assert cli("cancel in -o out --output-format same --causal")[0] == 0
+    assert cli("cancel in -o out --output-format .MP3 --causal")[0] == 0
+    assert sorted(path.name for path in Path("out").glob("a*")) == ["a_clean.mp3", "a_clean.mp4"]
+    assert ffmpeg("-i out/a_clean.mp4 -map v -f md5 -") == ffmpeg("-i in/a.mp4 -map v -f md5 -")
+    assert "no output format doc" in cli("cancel in -o out --output-format doc")[2]
 
 
 def test_two_folders_are_paired_by_name(cli):

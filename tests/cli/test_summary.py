@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from aec.report import figures, plot
-from tests.folders import load, save, table
+from tests.folders import ffmpeg, load, save, table
 from tests.signals import RATE, echo, noise, ratio_db, room, speech
 
 FAR = speech(16, seed=1)
@@ -58,7 +58,10 @@ def test_a_far_file_that_ends_early_is_told_and_spoils_the_figure(summary, cli, 
     assert (stretch["start_s"], stretch["stop_s"]) == pytest.approx((4, 16), abs=0.3)
     assert result["erle_db"] == pytest.approx(ratio_db(MIC, load("o.wav")), abs=0.3)
     assert "missing" in result["warnings"][-1]
-    assert "to 0:16.0  the reference is missing" in cli("cancel mic.wav far.wav -o o.wav")[1]
+    assert (
+        "to 0:16.0  the loudspeaker's signal is missing"
+        in cli("cancel mic.wav far.wav -o o.wav")[1]
+    )
     cli("cancel . -o out")
     [row] = table("out/summary.csv")
     assert float(row["erle_db"]) < 3
@@ -95,6 +98,56 @@ def test_echo_that_was_left_is_found_in_the_output(summary):
     assert result["echo_left_s"] > 5
     assert result["erle_db"] < 5
     assert "Echo was left" in result["warnings"][-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", ["", "--causal"])
+@pytest.mark.parametrize(("start_s", "stop_s"), [(6, 16), (0, 9)])
+def test_a_reference_that_is_wrong_for_a_while_is_told_and_spoils_the_figure(
+    summary, flags, start_s, stop_s
+):
+    far, wrong = FAR.copy(), slice(start_s * RATE, stop_s * RATE)
+    far[wrong] = speech(16, seed=5)[wrong]
+    result = summary(MIC, far, flags)
+    assert result["erle_db"] < ratio_db(MIC, load("o.wav")) + 1.5
+    assert "does not match" in " ".join(result["warnings"])
+    [stretch] = (s for s in result["stretches"] if s["cause"] == "reference_unmatched")
+    assert (stretch["start_s"], stretch["stop_s"]) == pytest.approx((start_s, stop_s), abs=2.5)
+
+
+@pytest.mark.slow
+def test_a_conversation_that_moves_to_a_headset_gets_no_warning(summary):
+    far_speaks = np.arange(16 * RATE) // (2 * RATE) % 2 == 0
+    near = speech(16, seed=2) * ~far_speaks + noise(16, -75)
+    result = summary(np.r_[MIC[: 6 * RATE], near], np.r_[FAR[: 6 * RATE], FAR * far_speaks])
+    assert (result["warnings"], result["erle_db"] > 20) == ([], True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", ["", "--causal"])
+def test_a_hole_in_a_containers_far_track_is_told(cli, flags):
+    save("mic.wav", MIC)
+    save("far.wav", FAR)
+    hole = "-filter:a:1 \"aselect='not(between(t,6,10))'\""
+    ffmpeg(f"-i mic.wav -i far.wav -map 0 -map 1 {hole} -c:a pcm_f32le both.mkv")
+    result = json.loads(cli(f"cancel both.mkv -o o.wav --json {flags}")[1])
+    [stretch] = (s for s in result["stretches"] if s["cause"] == "reference_missing")
+    assert (stretch["start_s"], stretch["stop_s"]) == pytest.approx((6, 10), abs=0.5)
+    assert result["erle_db"] < ratio_db(MIC, load("o.wav")) + 1
+    assert "missing" in result["warnings"][0]
+
+
+def test_a_second_microphone_that_keeps_its_echo_is_told_and_spoils_the_figure(summary):
+    mics = np.c_[MIC, echo(FAR, room(700))][: 8 * RATE]
+    result = summary(mics, FAR, "--causal --max-delay-ms 100 --no-suppress")
+    assert result["erle_db"] == pytest.approx(ratio_db(mics, load("o.wav")), abs=1)
+    assert "Echo was left" in result["warnings"][-1]
+
+
+def test_a_figure_from_a_small_part_of_the_playback_says_so(summary, cli):
+    result = summary(MIC + np.r_[np.zeros(5 * RATE), speech(11, seed=2)], FAR, "--causal")
+    assert result["far_active_s"] > 13 > 8 > result["measured_s"] > 3
+    assert "s of playback" in cli("cancel mic.wav far.wav -o o.wav --causal")[1]
 
 
 def test_a_fault_that_is_over_is_still_told(summary):

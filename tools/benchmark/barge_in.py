@@ -8,7 +8,7 @@ import aec
 from aec.stages.detectors import near_end
 from tools.benchmark.recordings import read_recordings, scenario_of
 from tools.benchmark.report import Report
-from tools.simulation import acoustics
+from tools.simulation import acoustics, devices
 from tools.simulation.corpus import talkers
 from tools.simulation.sources import RATE, Signal, at_level, gain, talk
 
@@ -76,10 +76,10 @@ def _call(speech: Path, seed: int) -> tuple[Signal, Signal]:
     rng, count = np.random.default_rng(seed), (_ECHO_S + _VOICE_S) * RATE
     far = at_level(talk(rng, talkers(speech, rng), count, 0.5, 4), -26)
     device = seed // 2 % len(_DEVICES)
-    played = far if device == _CLEAN else acoustics.overdrive(rng, far)
+    played = far if device == _CLEAN else devices.overdrive(rng, far)
     if device == _BROKEN:  # its driver scrambles the echo, and its delay grows in mid-call
         gap = np.zeros(int(rng.integers(RATE // 100, RATE // 5)), np.float32)
-        played = np.insert(acoustics.scramble(rng, played), count // 2, gap)[:count]
+        played = np.insert(devices.scramble(rng, played), count // 2, gap)[:count]
     path = acoustics.room(rng, rng.uniform(0.2, 0.6), rng.uniform(0, 10))
     path = np.pad(path, (int(rng.integers(RATE // 5)), 0))
     mic = at_level(acoustics.convolve(played, path), _ECHO_DBFS)

@@ -14,14 +14,14 @@ KINDS = ("speech", "singing", "music", "noise", "rooms")
 
 _SUFFIXES = {".flac", ".wav", ".ogg", ".opus"}
 _FULL_SCALE = 32767
-# One talker in this many is kept for validation. The other kinds are too few to spare any.
+# One talker in this many is kept for validation. The other kinds have too few clips for that.
 _VALIDATION_STRIDE = 20
-# Speech that must be kept has pauses this far under its words, or its noise would be kept too.
+# Near-end speech is a training target, so its recording must have at least this dynamic range.
 _CLEAN_RANGE_DB = 38.0
 
 
 class Recordings:
-    """Clips at 16 kHz, drawn by duration."""
+    """Clips at 16 kHz."""
 
     def __init__(self, clips: list[np.ndarray]) -> None:
         self.clips = clips
@@ -29,21 +29,25 @@ class Recordings:
         self._ends = np.cumsum(lengths) / lengths.sum()
 
     def draw(self, rng: Generator) -> Signal:
+        """A clip, with a probability in proportion to its length."""
         return self.clips[np.searchsorted(self._ends, rng.random())].astype(np.float32)
 
     def pick(self, rng: Generator) -> Signal:
-        """Every clip is as likely as any other."""
+        """A clip, with the same probability for each."""
         return self.clips[rng.integers(len(self.clips))].astype(np.float32)
 
     def excerpt(self, rng: Generator, count: int, speeds: float = 1.15) -> Signal:
-        """`count` samples at -26 dBFS from one clip, which is looped and played off its speed."""
+        """`count` samples at -26 dBFS from one clip, looped, and up to `speeds` times off speed."""
         clip, speed = self.pick(rng), round(speeds ** rng.uniform(-1, 1), 2)
         looped = np.resize(np.roll(clip, -rng.integers(len(clip))), int(count * speed) + 64)
         return at_level(soxr.resample(looped, RATE * speed, RATE, "LQ")[:count], -26)
 
 
 class Corpus:
-    """`cache` is a folder for the decoded audio, which processes then share."""
+    """The training or the validation talkers, and all other recordings.
+
+    The audio is decoded once into the folder `cache`, and then mapped from there.
+    """
 
     def __init__(self, folder: Path, cache: Path, *, validation: bool = False) -> None:
         clips = {kind: _decoded(folder / kind, cache) for kind in KINDS}
@@ -73,7 +77,7 @@ def read(path: Path) -> Signal:
 
 
 def talkers(speech: Path, rng: Generator) -> Callable[[], Signal]:
-    """Gives any recording in the folder."""
+    """A function that reads a random recording from the folder `speech`."""
     files = audio_files(speech)
     return lambda: read(files[rng.integers(len(files))])
 

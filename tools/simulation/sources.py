@@ -1,4 +1,4 @@
-"""What is played and heard in the simulation: talkers, music and noise, at 16 kHz."""
+"""Source signals at 16 kHz: speech, tones, music and background noise."""
 
 from collections.abc import Callable
 
@@ -6,14 +6,14 @@ import numpy as np
 import soxr
 from numpy.random import Generator
 from scipy import fft
-from scipy.signal import lfilter
+from scipy.signal import butter, lfilter, sosfilt
 
 RATE = 16000
 Signal = np.ndarray
 
-# Resampling moves pitch and formants together, which makes several talkers of one.
+# Speed perturbation moves pitch and formants together, so one talker sounds like several.
 _SPEEDS = (0.8, 0.85, 0.9, 0.95, 1.05, 1.1, 1.2, 1.3)
-_LONGEST_CLIP = 8 * RATE
+_MAX_CLIP_SAMPLES = 8 * RATE
 
 
 def gain(db: float | Signal) -> Signal:
@@ -21,22 +21,22 @@ def gain(db: float | Signal) -> Signal:
 
 
 def at_level(signal: Signal, dbfs: float) -> Signal:
-    """Scaled by its level while it sounds, so that pauses do not make it louder."""
+    """`signal` scaled to an active level of `dbfs`: pauses do not count in the level."""
     powers = np.square(signal[: len(signal) // 160 * 160]).reshape(-1, 160).mean(axis=1)
-    sounding = powers[powers >= 0.01 * powers.mean()].mean()
-    return (signal * (gain(dbfs) / np.sqrt(sounding + 1e-20))).astype(np.float32)
+    active_power = powers[powers >= 0.01 * powers.mean()].mean()
+    return (signal * (gain(dbfs) / np.sqrt(active_power + 1e-20))).astype(np.float32)
 
 
-def wander(rng: Generator, count: int, period_s: float) -> Signal:
-    """A random curve of unit size that turns about once a period."""
+def random_curve(rng: Generator, count: int, period_s: float) -> Signal:
+    """A smooth curve through standard normal values that are `period_s` apart."""
     knots = rng.standard_normal(int(count / RATE / period_s) + 3)
-    places = np.arange(count // 160 + 1) * (160 / RATE / period_s) + rng.random()
-    whole, part = places.astype(int), np.sin(places % 1 * np.pi / 2) ** 2
+    positions = np.arange(count // 160 + 1) * (160 / RATE / period_s) + rng.random()
+    whole, part = positions.astype(int), np.sin(positions % 1 * np.pi / 2) ** 2
     return per_sample(knots[whole] * (1 - part) + knots[whole + 1] * part, 160)[:count]
 
 
 def per_sample(values: Signal, hop: int) -> Signal:
-    """Values that are `hop` samples apart, joined by straight lines."""
+    """Linear interpolation of values that are `hop` samples apart."""
     values = values.astype(np.float32)
     steps = np.diff(values, append=values[-1:])
     return (values[:, None] + steps[:, None] * (np.arange(hop, dtype=np.float32) / hop)).ravel()
@@ -51,13 +51,13 @@ def colour_db(rng: Generator, hz: Signal, depth_db: float) -> Signal:
 def talk(
     rng: Generator, clips: Callable[[], Signal], count: int, pause_s: float, spurt_s: float
 ) -> Signal:
-    """Spurts of about `spurt_s` with pauses of about `pause_s`, from clip after clip."""
+    """Talk spurts of about `spurt_s` and pauses of about `pause_s`, cut from successive clips."""
     out, position, rest = np.zeros(count, np.float32), 0, np.zeros(0, np.float32)
     while position < count:
         wanted = int((0.3 + rng.exponential(spurt_s)) * RATE)
         while wanted > 0 and position < count:
             if len(rest) < RATE // 4:
-                rest = _voice(rng, clips())
+                rest = _speech_excerpt(rng, clips())
             length = min(wanted, len(rest))
             edge = np.minimum(np.arange(length, dtype=np.float32) / rng.uniform(40, 500), 1)
             out[position : position + length] = (rest[:length] * edge * edge[::-1])[
@@ -68,9 +68,9 @@ def talk(
     return out
 
 
-def _voice(rng: Generator, clip: Signal) -> Signal:
+def _speech_excerpt(rng: Generator, clip: Signal) -> Signal:
     """Part of a clip, without the silence at its ends."""
-    clip = clip[rng.integers(max(len(clip) - _LONGEST_CLIP, 0) + 1) :][:_LONGEST_CLIP]
+    clip = clip[rng.integers(max(len(clip) - _MAX_CLIP_SAMPLES, 0) + 1) :][:_MAX_CLIP_SAMPLES]
     loud = np.flatnonzero(np.abs(clip) >= 0.08 * np.abs(clip).max())
     clip = clip[max(loud[0] - RATE // 20, 0) : loud[-1] + RATE // 8]
     clip = np.pad(clip, (0, max(RATE // 2 - len(clip), 0)))
@@ -93,8 +93,8 @@ def tones(rng: Generator, count: int) -> Signal:
     return at_level(out, -26)
 
 
-def babble(rng: Generator, count: int) -> Signal:
-    """A buzz and a hiss through random resonances: voices and song unlike any recorded talker."""
+def formant_voice(rng: Generator, count: int) -> Signal:
+    """Source-filter synthesis of speech and song, for voices unlike any in the corpus."""
     out = np.zeros(count + 2 * RATE, np.float32)
     pitch_hz, tract = 75 * 2 ** rng.uniform(0, 2.5), rng.uniform(0.85, 1.35)
     longest_s, position = rng.choice([0.25, 0.3, 1.5]), 0
@@ -148,7 +148,7 @@ def music(rng: Generator, count: int) -> Signal:
 
 
 def steady_noise(rng: Generator, count: int) -> Signal:
-    """Hiss, fans and rumble at unit level, sometimes with hum or a whine."""
+    """Coloured noise of unit RMS, sometimes with a harmonic hum."""
     hz = fft.rfftfreq(count, 1 / RATE)
     slope_db = -rng.uniform(0, 8) * np.log2(hz + rng.uniform(20, 300))
     shape = gain(slope_db + colour_db(rng, hz, rng.uniform(0, 5)))
@@ -160,19 +160,14 @@ def steady_noise(rng: Generator, count: int) -> Signal:
     return noise / noise.std()
 
 
-def knocks(rng: Generator, count: int) -> Signal:
-    """Keys, taps, bumps and a hand on the device, peaking near 1."""
-    length, dull = 8000, rng.random() < 0.6
-    out, time = np.zeros(count + length, np.float32), np.arange(length)
-    for start in rng.integers(count, size=int(count / RATE * rng.uniform(0.2, 2))):
-        sound, decay = steady_noise(rng, length), 20 * 2 ** rng.uniform(0, 6)
-        if dull:  # a thud, or a body that rings
-            turn = 2j * np.pi * 30 * 2 ** rng.uniform(0, 4) / RATE
-            pole = np.exp(turn - abs(turn) / rng.uniform(1, 12))
-            thud = lfilter([1], np.poly([pole, pole.conjugate()]).real, sound)
-            sound = 2 * thud / thud.std() + sound * gain(rng.uniform(-40, -10))
-        swell = np.minimum((time + 1) / 2 ** rng.uniform(0, 9), 1)
-        out[start : start + length] += (
-            sound * swell * np.exp(-time / decay) * gain(rng.uniform(-25, -3))
-        )
-    return out[:count]
+def room_noise(rng: Generator, count: int) -> Signal:
+    """Background noise of about unit RMS, sometimes with a part whose level varies."""
+    noise = steady_noise(rng, count)
+    if rng.random() < 0.3:
+        unsteady = gain(random_curve(rng, count, rng.uniform(0.3, 4)) * rng.uniform(1, 5))
+        noise += steady_noise(rng, count) * unsteady * gain(rng.uniform(-10, 3))
+    if rng.random() < 0.25:  # traffic, wind, or a hand on the device
+        rumble = sosfilt(butter(2, rng.uniform(15, 110), fs=RATE, output="sos"), noise)
+        unsteady = gain(random_curve(rng, count, rng.uniform(0.2, 2)) * rng.uniform(0, 6))
+        noise += (rumble / rumble.std() * unsteady * gain(rng.uniform(-3, 12))).astype(np.float32)
+    return noise

@@ -33,7 +33,7 @@ class Voice:
     def say(
         self, text: str, *, speed: float = 1.0, tone_noise: float = 0.667, timing_noise: float = 0.8
     ) -> np.ndarray:
-        """Speak `text` at SAMPLE_RATE. The two noises vary intonation and phoneme lengths."""
+        """Speak `text` at SAMPLE_RATE. The noise scales vary the intonation and the timing."""
         settings = SynthesisConfig(
             length_scale=1 / speed, noise_scale=tone_noise, noise_w_scale=timing_noise
         )

@@ -1,1 +1,1 @@
-"""Makes the suppressor's weights: `simulate` writes examples, and `train` learns from them."""
+"""Trains the suppressor's network. docs/suppressor.md describes the recipe."""

@@ -1,85 +1,152 @@
 """python -m tools.suppressor --help"""
 
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import click
-import numpy as np
-import torch
 
-from aec.stages.postfilter.network import WEIGHTS_FILE, pack_weights
+from aec.files.atomic import make_folder
+from aec.stages.postfilter.network import WEIGHTS_FILE
 from tools.simulation.corpus import Corpus
-from tools.suppressor.examples import write_shard
-from tools.suppressor.model import SMALLEST, Model, Sizes
-from tools.suppressor.output_loss import OutputLoss
-from tools.suppressor.train import Plan, save, train
+from tools.suppressor.loss import VALIDATION_CALLS, summary, validate, validation_calls
+from tools.suppressor.replay import ReplayBuffer, simulator
+from tools.suppressor.run import Run, Schedule
+from tools.suppressor.train import (
+    CHECKPOINT_NAME,
+    one_fast_thread,
+    read_weights,
+    train,
+    write_weights,
+)
 
-_TUNING_RATE_SHARE = 0.25
-# The recogniser's loss rewards only what is kept. At their usual weights, these terms would give
-# way to it, and echo would leak wherever it might be the start of a word.
-_TUNING_WEIGHTS = {"audible echo": 1.5, "audible noise": 1.5, "voice": 1.5, "dents": 1.5}
-# Tuned weights keep more words, but take echo for a voice more often. So the result lies between.
-_UNTUNED_SHARE = 0.3
 _FOLDER = click.Path(file_okay=False, path_type=Path)
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_COUNT = click.IntRange(min=1)
+_validation_option = click.option(
+    "--validation-calls", "call_count", type=_COUNT, default=VALIDATION_CALLS, show_default=True
+)
 
 
-@click.command(context_settings={"show_default": True})
+@click.group()
+@click.pass_context
+def main(context: click.Context) -> None:
+    """Train the suppressor's network. docs/suppressor.md describes the recipe."""
+    context.with_resource(one_fast_thread())
+
+
+@main.command("train")
 @click.argument("corpus", type=_FOLDER)
 @click.argument("work", type=_FOLDER)
-@click.option("-o", "--out", type=click.Path(dir_okay=False, path_type=Path), default=WEIGHTS_FILE)
-@click.option("--shards", default=60, help="Of simulated calls, to train on.")
-@click.option("--shard-seconds", default=1200, help="Each second takes 295 kB.")
-@click.option("--steps", default=30000, help="Of 20 s of calls each.")
-@click.option("--learning-rate", default=4e-3)
-@click.option("--tuning-steps", default=2000, help="After those, with a recogniser's loss too.")
-@click.option("--whisper", default="openai/whisper-base", help="The recogniser, or its folder.")
-@click.option("--seed", default=0)
+@click.option("--steps", type=_COUNT, help=f"Of 20 s of calls each.  [default: {Schedule.steps}]")
 @click.option(
-    "--start-from",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="A weights file to train further, in place of random weights.",
+    "--tuning-steps",
+    type=click.IntRange(min=0),
+    help=f"After those, with a speech recogniser's loss too.  [default: {Schedule.tuning_steps}]",
 )
-def main(
+@click.option(
+    "--learning-rate", type=click.FloatRange(min=0), help=f"[default: {Schedule.learning_rate}]"
+)
+@click.option("--stop-at", type=_COUNT, help="Pause after this step. The schedule stays as it is.")
+@click.option("--seed", type=click.IntRange(min=0), help="For a new run.  [default: 0]")
+@click.option("--start-from", type=_FILE, help="For a new run: weights in place of random ones.")
+@click.option(
+    "--whisper",
+    default="openai/whisper-base",
+    show_default=True,
+    help="The recogniser's name on the Hugging Face hub, or its folder.",
+)
+@_validation_option
+def train_command(
     corpus: Path,
     work: Path,
-    out: Path,
-    shards: int,
-    shard_seconds: int,
-    steps: int,
-    learning_rate: float,
-    tuning_steps: int,
-    whisper: str,
-    seed: int,
+    stop_at: int | None,
+    seed: int | None,
     start_from: Path | None,
+    whisper: str,
+    call_count: int,
+    **schedule: float | None,
 ) -> None:
-    """Simulate calls from the recordings in CORPUS, and train the suppressor on them.
+    """Train on calls that are simulated from the recordings in CORPUS.
 
-    CORPUS holds the folders speech, singing, music, noise and rooms. WORK gets the examples and a
-    checkpoint; the same command carries on from those.
+    CORPUS holds the folders speech, singing, music, noise and rooms. WORK gets the decoded audio,
+    weights.npz and checkpoint.pt. If that checkpoint exists, the run resumes from it, with the
+    schedule that it holds unless an option changes that.
     """
-    torch.manual_seed(seed)
-    model, weights = Model(Sizes()), pack_weights(Model(SMALLEST).export())
-    if start_from:
-        with np.load(start_from) as stored:
-            model.restore(stored)
+    with _input_errors():
+        if (checkpoint := work / CHECKPOINT_NAME).exists():
+            run = _load(checkpoint)
+            if seed not in (None, run.seed):
+                raise ValueError(
+                    f"{checkpoint} has seed {run.seed}; use another folder for a new run"
+                )
+            click.echo(f"Resuming after step {run.steps_done}")
+        else:
+            run = Run(Schedule(), seed or 0, read_weights(start_from) if start_from else None)
+        changes = {name: value for name, value in schedule.items() if value is not None}
+        run.reschedule(replace(run.schedule, **changes))  # type: ignore[arg-type]
+        training, held_back = (_corpus(corpus, work, validation) for validation in (False, True))
+    buffer = ReplayBuffer(simulator(training, run.seed), run.seed, run.position)
+    last_step = min(stop_at or run.schedule.last_step, run.schedule.last_step)
+    train(run, buffer, partial(validation_calls, held_back, call_count), whisper, work, last_step)
+
+
+@main.command()
+@click.argument("checkpoint", type=_FILE)
+def progress(checkpoint: Path) -> None:
+    """Print the validation losses of the run in CHECKPOINT, and how far it has come."""
+    with _input_errors():
+        run = _load(checkpoint)
+    click.echo("\n".join([*run.reports, f"{run.steps_done} steps done, of {run.schedule}"]))
+
+
+@main.command()
+@click.argument("checkpoint", type=_FILE)
+@click.argument("out", type=click.Path(dir_okay=False, path_type=Path))
+def export(checkpoint: Path, out: Path) -> None:
+    """Write the weights of the run in CHECKPOINT to the file OUT."""
+    with _input_errors():
+        write_weights(_load(checkpoint), out)
+
+
+@main.command()
+@click.argument("corpus", type=_FOLDER)
+@click.argument("work", type=_FOLDER)
+@click.argument("weights", type=_FILE, nargs=-1)
+@_validation_option
+def compare(corpus: Path, work: Path, weights: tuple[Path, ...], call_count: int) -> None:
+    """Print the validation loss of the shipped weights, and of each file of WEIGHTS."""
+    with _input_errors():
+        models = {"shipped weights": read_weights(WEIGHTS_FILE)}
+        models |= {str(path): read_weights(path) for path in weights}
+        calls = validation_calls(_corpus(corpus, work, validation=True), call_count)
+    for name, model in models.items():
+        click.echo(f"{name}: {summary(validate(model, calls))}")
+
+
+def _corpus(folder: Path, work: Path, validation: bool) -> Corpus:
+    make_folder(work)
+    return Corpus(folder, work / "corpus", validation=validation)
+
+
+def _load(checkpoint: Path) -> Run:
     try:
-        sources = [Corpus(corpus, work / "corpus", validation=held) for held in (True, False)]
-    except ValueError as error:
+        return Run.load(checkpoint)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError) as error:
+        raise ValueError(
+            f"{checkpoint} is not a checkpoint of this trainer, or is damaged"
+        ) from error
+
+
+@contextmanager
+def _input_errors() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OSError) as error:
         raise click.ClickException(str(error)) from error
-    for index in range(shards + 1):
-        path = work / (f"train-{index:04}.npy" if index else "validation.npy")
-        if not path.exists():
-            rng = np.random.default_rng([seed, index])
-            write_shard(path, rng, sources[index > 0], weights, shard_seconds)
-            click.echo(f"Simulated {path.name}")
-    train(model, work, out, Plan("training", steps, learning_rate, seed, OutputLoss(), {}))
-    if tuning_steps:
-        untuned = [values.detach().clone() for values in model.parameters()]
-        rate = learning_rate * _TUNING_RATE_SHARE
-        plan = Plan("tuning", tuning_steps, rate, seed + 1, OutputLoss(whisper), _TUNING_WEIGHTS)
-        train(model, work, out, plan)
-        for tuned, before in zip(model.parameters(), untuned, strict=True):
-            tuned.data.lerp_(before, _UNTUNED_SHARE)
-        save(model, out)
 
 
 if __name__ == "__main__":

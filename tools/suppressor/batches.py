@@ -1,82 +1,57 @@
-"""Feeds the examples to training, from files that are mapped and not read."""
+"""Stacks segments into the tensors of one training step."""
 
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.random import Generator
 from torch import Tensor
 
 from aec.stages.postfilter import features
 from aec.stages.postfilter.bands import GROUP_BANDS
-from tools.suppressor.examples import FEATURE_STEPS
+from aec.stages.postfilter.quantisation import STEP
+from tools.suppressor.examples import INPUTS, SCALARS, SEGMENT
+from tools.suppressor.layers import SIGNED
 
-# Many calls are under way at once, so that one batch has little in common with the last.
-_CALLS_PER_ROW = 12
-# Each call is heard at other levels every time, by this many octaves of power.
-_MIC_OCTAVES, _FAR_OCTAVES = 2.0, 1.5
-_DENOISED_EVERY = 4  # of a batch's clips; the others are heard with the gains that keep the noise
+BATCH_CLIPS = 20
+_CLIPS_PER_DENOISED = 4
 
 
 class Batch(NamedTuple):
-    rows: Tensor  # (frame, clip, group, row and band)
-    figures: Tensor  # (frame, clip, figure)
-    targets: Tensor  # (row, frame, clip, group, band), as stored
-    near: Tensor  # (frame, clip)
-    sounds: Tensor  # (clip, sound, sample), as stored
-    state: Tensor  # (clip, value): the network's, as the piece before left it
+    """The fields of `SEGMENT`, each with the clips as its first axis. A clip is one segment."""
+
+    inputs: Tensor
+    first: Tensor
+    low_latency: Tensor
+    near_kind: Tensor
+    targets: Tensor
+    sounds: Tensor
+    error: Tensor
+    estimate: Tensor
 
     @property
-    def denoised(self) -> Tensor:
-        return torch.arange(len(self.sounds)) % _DENOISED_EVERY == 0
+    def denoised(self) -> int:
+        """The output of this many clips, the first ones, is made with the head for `denoise`."""
+        return len(self.sounds) // _CLIPS_PER_DENOISED
 
 
-class Batches:
-    def __init__(self, shards: list[Path], size: int, state_size: int, rng: Generator) -> None:
-        self._size, self._rng = size, rng
-        self._calls = [
-            call
-            for pieces in (np.asarray(np.load(path, mmap_mode="r")) for path in shards)
-            for call in np.split(pieces, np.flatnonzero(pieces["first"])[1:])
-        ]
-        self._queue: list[int] = []
-        count = size * _CALLS_PER_ROW
-        # Cut short at first, so that not all begin and end together.
-        self._rests = [self._next_call()[: rng.integers(1, 12)] for _ in range(count)]
-        self._octaves = np.zeros((count, 2), np.float32)
-        self._states = torch.zeros(count, state_size)
-        self._chosen = np.arange(size)
+def make_batch(segments: Sequence[np.void], octaves: np.ndarray | None = None) -> Batch:
+    """`octaves` (clip, mic or far) raises the power that the inputs show. Targets are relative."""
+    inputs = np.empty((len(segments), *SEGMENT["inputs"].shape), np.float32)
+    for index, (clip, segment) in enumerate(zip(inputs, segments, strict=True)):
+        np.multiply(segment["inputs"], np.float32(STEP), out=clip)
+        if octaves is not None:
+            clip += _level_offsets(*octaves[index])
+            np.clip(clip, *SIGNED, out=clip)
+    others = (np.stack([segment[name] for segment in segments]) for name in Batch._fields[1:])
+    return Batch(*map(torch.from_numpy, (inputs, *others)))
 
-    def draw(self) -> Batch:
-        self._chosen = self._rng.choice(len(self._rests), self._size, replace=False)
-        pieces = []
-        for slot in self._chosen:
-            if not len(self._rests[slot]):
-                self._rests[slot], self._states[slot] = self._next_call(), 0
-                self._octaves[slot] = self._rng.normal(0, [_MIC_OCTAVES, _FAR_OCTAVES])
-            pieces.append(self._rests[slot][0])
-            self._rests[slot] = self._rests[slot][1:]
 
-        def stacked(field: str, axis: int = 1) -> Tensor:
-            return torch.from_numpy(np.stack([piece[field] for piece in pieces], axis))
-
-        rows, figures = (
-            stacked(name).float().mul_(1 / FEATURE_STEPS) for name in ("rows", "figures")
-        )
-        mic, far = torch.from_numpy(self._octaves[self._chosen]).T
-        levels = torch.zeros(self._size, 1, features.ROWS, GROUP_BANDS)
-        levels[:, :, features.ERROR] = mic[:, None, None]
-        levels[:, :, features.FAR : features.MIC] = far[:, None, None, None]
-        rows += levels.flatten(2) * features.LEVEL_SCALE
-        figures[..., features.COUPLING] += (mic - far) * features.SCALAR_SCALE
-        wanted = stacked("targets", 2), stacked("near"), stacked("sounds", 0)
-        return Batch(rows, figures, *wanted, self._states[self._chosen])
-
-    def carry(self, state: Tensor) -> None:
-        """Keep the state in which the last batch ended."""
-        self._states[self._chosen] = state
-
-    def _next_call(self) -> np.ndarray:
-        self._queue = self._queue or list(self._rng.permutation(len(self._calls)))
-        return self._calls[self._queue.pop()]
+def _level_offsets(mic_octaves: float, far_octaves: float) -> np.ndarray:
+    """The other features are ratios, which do not change with the level."""
+    offsets = np.zeros(INPUTS, np.float32)
+    rows = offsets[:-SCALARS].reshape(features.ROWS, GROUP_BANDS)
+    rows[features.ERROR] = mic_octaves * features.LEVEL_SCALE
+    rows[features.FAR : features.MIC] = far_octaves * features.LEVEL_SCALE
+    offsets[features.COUPLING - SCALARS] = (mic_octaves - far_octaves) * features.SCALAR_SCALE
+    return np.rint(offsets / STEP) * STEP

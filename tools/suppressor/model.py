@@ -1,4 +1,7 @@
-"""The suppressor's network in torch, and its export for `aec.stages.postfilter.network`."""
+"""The network of `aec.stages.postfilter.network` in torch, with the same 8-bit rounding.
+
+Only the LSTM's output is left unrounded where it feeds back, so that torch's fast LSTM can be used.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -7,16 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from aec.kernels.simd import LANES
 from aec.stages.postfilter.bands import GROUP_BANDS
-from aec.stages.postfilter.features import FEATURE_SET, ROWS
+from aec.stages.postfilter.features import FEATURE_SET
 from aec.stages.postfilter.network import TAPS
+from aec.stages.postfilter.quantisation import LSTM_STEP, STEP
+from tools.suppressor.examples import GROUPS, INPUTS, SCALARS
+from tools.suppressor.layers import (
+    RELU,
+    SIGNED,
+    Range,
+    grouped_layer,
+    quantised,
+    rounded_signed,
+)
 from tools.suppressor.recurrence import scan
 
-GROUPS = FIGURES = LANES
-_HEADS = 2
-_TAP_LAYERS = ("echo_taps", "noise_taps")
-_SHARED_LAYERS = ("first_gru", "squeeze", "mix", "second_gru", "decode", "gains", *_TAP_LAYERS)
+_HEADS = 2  # one keeps the background noise, and one removes it
 
 
 class Sizes(NamedTuple):
@@ -30,11 +39,11 @@ class Sizes(NamedTuple):
     decoded: int = 64
 
 
-SMALLEST = Sizes(16, 16, 4, 16, 16, 16)
+SMALLEST = Sizes(16, 16, 4, 16, 16, 16)  # that the kernel can run
 
 
 class Outputs(NamedTuple):
-    """Each is (frame, clip, ...), and comes before its limiting function."""
+    """Each is (clip, frame, ...), and comes before its sigmoid or other limiting function."""
 
     gains: Tensor  # (group, head, band)
     taps: Tensor  # (group, tap, band), for the head that the clip uses
@@ -42,105 +51,113 @@ class Outputs(NamedTuple):
 
 
 class Model(nn.Module):
+    """The parameters have the names and shapes of the arrays in a weights file."""
+
     def __init__(self, sizes: Sizes) -> None:
         super().__init__()
         self.sizes = sizes
         hidden, gru, squeezed, lstm, context, decoded = sizes
-        self.encode = nn.Linear(ROWS * GROUP_BANDS, hidden, bias=False)
-        self.encode_figures = nn.Linear(FIGURES, hidden, bias=False)
-        self.group_bias = nn.Parameter(0.1 * torch.randn(GROUPS, hidden))
-        self.first_gru = nn.Linear(hidden, 2 * gru)
-        self.squeeze = nn.Linear(hidden + gru, squeezed)
-        self.lstm = nn.LSTM(squeezed * GROUPS + FIGURES, lstm)
-        self.expand = nn.Linear(lstm, context * GROUPS + 1)
-        self.mix = nn.Linear(hidden + gru + context, hidden)
-        self.second_gru = nn.Linear(hidden, 2 * gru)
-        self.decode = nn.Linear(hidden + gru, decoded)
-        self.gains = nn.Linear(decoded, _HEADS * GROUP_BANDS)
-        self.echo_taps = nn.Linear(decoded, TAPS * GROUP_BANDS)
-        self.noise_taps = nn.Linear(decoded, TAPS * GROUP_BANDS)
-        with torch.no_grad():  # start by remembering, for times from a frame to a second
-            self.lstm.get_parameter("bias_ih_l0")[lstm : 2 * lstm] += torch.linspace(0, 3, lstm)
-            for layer in (self.first_gru, self.second_gru):
-                layer.bias[:gru] = torch.linspace(-5, 0.5, gru)
+        shapes = {
+            "encode": (hidden, INPUTS),
+            "first_gru": (2 * gru, hidden),
+            "squeeze": (squeezed, hidden + gru),
+            "lstm": (4 * lstm, squeezed * GROUPS + SCALARS + lstm),
+            "expand": (context * GROUPS + 1, lstm),
+            "mix": (hidden, hidden + gru + context),
+            "second_gru": (2 * gru, hidden),
+            "decode": (decoded, hidden + gru),
+            "gains": (_HEADS * GROUP_BANDS, decoded),
+            "echo_taps": (TAPS * GROUP_BANDS, decoded),
+            "noise_taps": (TAPS * GROUP_BANDS, decoded),
+        }
+        self.weights, self.biases = nn.ParameterDict(), nn.ParameterDict()
+        for name, (outputs, inputs) in shapes.items():
+            self.weights[name] = torch.randn(outputs, inputs) * (0.5 / inputs) ** 0.5
+            self.biases[name] = torch.zeros(
+                outputs if name in ("lstm", "expand") else (outputs, GROUPS)
+            )
+        with torch.no_grad():
+            self.biases["encode"].normal_(0, 0.1)  # tells the groups apart
+            # The recurrent units start with time constants from a frame to a second.
+            self.biases["lstm"][lstm : 2 * lstm] = torch.linspace(0, 3, lstm)
+            for name in ("first_gru", "second_gru"):
+                self.biases[name][:gru] = torch.linspace(-5, 0.5, gru)[:, None]
 
     @property
     def state_size(self) -> int:
         return 2 * (GROUPS * self.sizes.gru + self.sizes.lstm)
 
-    def forward(
-        self, rows: Tensor, figures: Tensor, state: Tensor, denoised: Tensor
-    ) -> tuple[Outputs, Tensor]:
-        """The outputs, and the state after the last frame.
+    def forward(self, inputs: Tensor, state: Tensor, denoised: int) -> tuple[Outputs, Tensor]:
+        """The outputs, and the recurrent state (clip, value) after the last frame.
 
-        `rows` is (frame, clip, group, row and band) and `figures` (frame, clip, figure).
-        `denoised` says which clips take the second head.
+        `inputs` is (clip, frame, group, input). The first `denoised` clips take the second head.
         """
         sizes = self.sizes
         first, second, output, cell = state.split([GROUPS * sizes.gru] * 2 + [sizes.lstm] * 2, 1)
-        encoded = self.encode(rows).add_(self.encode_figures(figures)[:, :, None] + self.group_bias)
-        encoded = encoded.relu_()
-        first = scan(self.first_gru(encoded), first.unflatten(1, (GROUPS, -1)))
-        local = torch.cat([encoded, first], -1)
+        encoded = self._layer("encode", RELU, inputs)
+        first_states, first = self._gru("first_gru", encoded, first)
 
-        whole = torch.cat([self.squeeze(local).transpose(2, 3).flatten(2), figures], -1)
-        before = output[None].contiguous(), cell[None].contiguous()
-        whole, (output, cell) = self.lstm(whole, before)
-        context, voice = self.expand(whole).split([sizes.context * GROUPS, 1], -1)
-        context = context.unflatten(-1, (-1, GROUPS)).transpose(2, 3)
+        squeezed = self._layer("squeeze", SIGNED, encoded, first_states)
+        all_groups = torch.cat([squeezed.mT.flatten(2), inputs[:, :, 0, -SCALARS:]], -1)
+        lstm_outputs, output, cell = self._lstm(all_groups, output, cell)
+        expand = quantised(self.weights["expand"], LSTM_STEP)
+        expanded = nn.functional.linear(lstm_outputs, expand, self.biases["expand"])
+        context, voice = expanded.split([sizes.context * GROUPS, 1], -1)
+        context = rounded_signed(context).unflatten(-1, (-1, GROUPS)).mT.contiguous()
 
-        mixed = _joined(self.mix, local, context).relu_()
-        second = scan(self.second_gru(mixed), second.unflatten(1, (GROUPS, -1)))
-        decoded = _joined(self.decode, mixed, second).relu_()
-        gains = self.gains(decoded).unflatten(-1, (_HEADS, GROUP_BANDS))
-        taps = torch.where(
-            denoised[:, None, None], self.noise_taps(decoded), self.echo_taps(decoded)
+        mixed = self._layer("mix", RELU, encoded, first_states, context)
+        second_states, second = self._gru("second_gru", mixed, second)
+        decoded = self._layer("decode", RELU, mixed, second_states)
+        removing, keeping = decoded.split([denoised, len(decoded) - denoised])
+        heads = torch.cat([self._head("noise_taps", removing), self._head("echo_taps", keeping)])
+        gains, taps = heads.unflatten(-1, (-1, GROUP_BANDS)).split([_HEADS, TAPS], 3)
+        state = torch.cat([first, second, output, cell], 1).detach()
+        return Outputs(gains, taps, voice[..., 0]), state
+
+    def _layer(self, name: str, limits: Range | None, *inputs: Tensor) -> Tensor:
+        return grouped_layer(self.weights[name], self.biases[name], limits, *inputs)
+
+    def _gru(self, name: str, inputs: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        states, last = scan(self._layer(name, None, inputs), state.unflatten(1, (GROUPS, -1)))
+        return states, last.flatten(1)
+
+    def _lstm(self, inputs: Tensor, output: Tensor, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        widths, bias = [inputs.shape[-1], self.sizes.lstm], self.biases["lstm"]
+        steps = np.repeat(np.array([STEP, LSTM_STEP], np.float32), widths)
+        matrices = [x.contiguous() for x in quantised(self.weights["lstm"], steps).split(widths, 1)]
+        outputs, output, cell = torch.lstm(
+            inputs,
+            (output[None].contiguous(), cell[None].contiguous()),
+            [*matrices, bias, torch.zeros_like(bias)],
+            has_biases=True,
+            num_layers=1,
+            dropout=0.0,
+            train=torch.is_grad_enabled(),
+            bidirectional=False,
+            batch_first=True,
         )
-        state = torch.cat([first[-1].flatten(1), second[-1].flatten(1), output[0], cell[0]], 1)
-        return Outputs(gains, taps.unflatten(-1, (TAPS, -1)), voice[..., 0]), state.detach()
+        return outputs, output[0], cell[0]
+
+    def _head(self, taps: str, decoded: Tensor) -> Tensor:
+        """The gains and then the taps, from one matrix product."""
+        weights, bias = (torch.cat([x["gains"], x[taps]]) for x in (self.weights, self.biases))
+        return grouped_layer(weights, bias, None, decoded)
 
     def export(self) -> dict[str, np.ndarray]:
         """The arrays of a weights file."""
-        named = {name: value.detach() for name, value in self.named_parameters()}
-        arrays = {
-            "encode": torch.cat([named["encode.weight"], named["encode_figures.weight"]], 1),
-            "encode_bias": named["group_bias"].T,
-            "lstm_bias": named["lstm.bias_ih_l0"] + named["lstm.bias_hh_l0"],
-            "expand_bias": named["expand.bias"],
-        }
-        for name in _SHARED_LAYERS:
-            arrays[name] = named[f"{name}.weight"]
-            arrays[f"{name}_bias"] = named[f"{name}.bias"][:, None].expand(-1, GROUPS)
-        lstm = torch.cat([named["lstm.weight_ih_l0"], named["lstm.weight_hh_l0"]], 1)
-        return {name: array.numpy().copy() for name, array in arrays.items()} | {
-            "lstm": lstm.numpy(),
-            "expand": named["expand.weight"].numpy().copy(),
-            "feature_set": np.array(FEATURE_SET),
-        }
+        arrays = {"feature_set": np.array(FEATURE_SET)}
+        for name, weights in self.weights.items():
+            arrays[name] = weights.detach().numpy().astype(np.float16)
+            arrays[f"{name}_bias"] = self.biases[name].detach().numpy().copy()
+        return arrays
 
-    def restore(self, stored: Mapping[str, np.ndarray]) -> None:
-        """The reverse of `export`."""
-        arrays = {name: torch.from_numpy(array).float() for name, array in stored.items()}
-        named = {
-            "group_bias": arrays["encode_bias"].T,
-            "lstm.bias_ih_l0": arrays["lstm_bias"],
-            "lstm.bias_hh_l0": torch.zeros_like(arrays["lstm_bias"]),
-            "expand.weight": arrays["expand"],
-            "expand.bias": arrays["expand_bias"],
-        }
-        for name, first, last, width in (
-            ("encode", "encode.weight", "encode_figures.weight", FIGURES),
-            ("lstm", "lstm.weight_ih_l0", "lstm.weight_hh_l0", self.sizes.lstm),
-        ):
-            named[first], named[last] = arrays[name].tensor_split([-width], 1)
-        for name in _SHARED_LAYERS:
-            named[f"{name}.weight"] = arrays[name]
-            named[f"{name}.bias"] = arrays[f"{name}_bias"][:, 0]
-        self.load_state_dict(named)
-
-
-def _joined(layer: nn.Linear, first: Tensor, second: Tensor) -> Tensor:
-    """`layer` on the two side by side, without copying them together."""
-    left, right = layer.weight.split([first.shape[-1], second.shape[-1]], 1)
-    summed = torch.addmm(layer.bias, first.flatten(0, -2), left.T)
-    return summed.addmm_(second.flatten(0, -2), right.T).unflatten(0, first.shape[:-1])
+    @classmethod
+    def restored(cls, stored: Mapping[str, np.ndarray]) -> "Model":
+        """From the arrays of a weights file of the usual sizes."""
+        if stored["feature_set"] != FEATURE_SET:
+            raise ValueError(f"the weights were not trained for feature set {FEATURE_SET}")
+        model = cls(Sizes())
+        named = {f"weights.{name}": stored[name] for name in model.weights}
+        named |= {f"biases.{name}": stored[f"{name}_bias"] for name in model.weights}
+        model.load_state_dict({name: torch.tensor(array) for name, array in named.items()})
+        return model

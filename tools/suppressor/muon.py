@@ -9,6 +9,8 @@ from torch import Tensor
 _MOMENTUM = 0.95
 # Keller Jordan's quintic Newton-Schulz iteration, which drives singular values to about 1.
 _QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5
+# A wider matrix, the LSTM's, is orthogonalised in blocks of columns, which halves the cost.
+_MAX_COLUMNS = 168
 _ADAM_RMS = 0.2  # an update is scaled to the size of Adam's, so that one learning rate serves both
 
 
@@ -20,11 +22,12 @@ class Muon(torch.optim.Optimizer):
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
             for matrix in group["params"]:
-                mean = self.state[matrix].setdefault("mean", torch.zeros_like(matrix))
-                mean.lerp_(matrix.grad, 1 - _MOMENTUM)
-                update = _orthogonalised(matrix.grad.lerp(mean, _MOMENTUM))
+                momentum = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
+                momentum.lerp_(matrix.grad, 1 - _MOMENTUM)
+                blocks = matrix.grad.lerp(momentum, _MOMENTUM).split(_MAX_COLUMNS, 1)
+                update = torch.cat([_orthogonalised(x) * max(x.shape) ** 0.5 for x in blocks], 1)
                 matrix.mul_(1 - group["lr"] * group["weight_decay"])
-                matrix.add_(update, alpha=-group["lr"] * _ADAM_RMS * max(matrix.shape) ** 0.5)
+                matrix.add_(update, alpha=-group["lr"] * _ADAM_RMS)
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
@@ -34,5 +37,6 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     matrix = matrix / (matrix.norm() + 1e-12)
     for _ in range(_ITERATIONS):
         gram = matrix @ matrix.T
-        matrix = linear * matrix + (cubic * gram + quintic * gram @ gram) @ matrix
+        polynomial = torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        matrix = torch.addmm(matrix, polynomial, matrix, beta=linear)
     return matrix

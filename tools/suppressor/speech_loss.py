@@ -1,4 +1,4 @@
-"""How far the output lies from the voice, as the first layers of a speech recogniser hear them."""
+"""The distance from the output to the clean voice, in the features of a speech recogniser."""
 
 import math
 
@@ -8,8 +8,8 @@ from torch.nn import functional
 from transformers import WhisperFeatureExtractor, WhisperModel
 
 _LAYERS = 3  # the rest would double the cost of a step, and need more than a second of context
-_LEVEL = 0.05  # the recogniser's usual RMS
-_RANGE_NEPERS = 6 * math.log(10)  # 60 dB under a clip's peak, differences fade out
+_LEVEL = 0.05  # the RMS of typical input to the recogniser
+_LOG_POWER_RANGE = 6 * math.log(10)  # a soft floor lies 60 dB under a clip's peak
 _TINY = 1e-10
 
 
@@ -24,10 +24,10 @@ class SpeechLoss:
         with torch.no_grad():
             scale = _LEVEL / wanted.std(1, keepdim=True).clamp(min=1e-3)
             powers = self._log_mel(wanted * scale)
-            floor = powers.amax((1, 2), keepdim=True) - _RANGE_NEPERS
+            floor = powers.amax((1, 2), keepdim=True) - _LOG_POWER_RANGE
             target = self._features(powers, floor)
-        miss = self._features(self._log_mel(out * scale), floor) - target
-        return (miss / (target.std((0, 1)) + 1e-3)).abs().mean()
+        difference = self._features(self._log_mel(out * scale), floor) - target
+        return (difference / (target.std((0, 1)) + 1e-3)).abs().mean()
 
     def _log_mel(self, sound: Tensor) -> Tensor:
         size, hop = self._mel.n_fft, self._mel.hop_length

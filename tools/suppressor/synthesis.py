@@ -1,72 +1,52 @@
-"""The gains and the deep filter in torch, so that a loss can hear what the canceller puts out."""
+"""The gains, the deep filter and the inverse STFT in torch, for a loss on the output signal."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from aec.stages.postfilter.deep_filter import make_deep_filter
 from aec.stages.postfilter.gains import HEADROOM, VOICE_EASING, gain_exponent, make_gains
-from aec.stages.postfilter.network import TAP_LIMIT
-from aec.stages.stft import analysis_window
-from tools.suppressor.examples import USUAL_SETTINGS
+from aec.stages.stft import make_inverse_stft
+from tools.suppressor.batches import Batch
+from tools.suppressor.deep_filter import weighted_sum
+from tools.suppressor.examples import DEFAULT_SETTINGS, FRAME
 from tools.suppressor.model import Outputs
 
-FRAME = USUAL_SETTINGS.frame
-_TINY = 1e-9
-_HALF_BIN = np.exp(-1j * np.pi * np.arange(2 * FRAME) / (2 * FRAME))
-_WINDOW = torch.from_numpy((analysis_window(USUAL_SETTINGS) * _HALF_BIN).astype(np.complex64))
-_LAYOUT = make_gains(USUAL_SETTINGS)
-_EXPONENT = gain_exponent(USUAL_SETTINGS.strength)
-_TAP_PLACES = torch.from_numpy(make_deep_filter(USUAL_SETTINGS).places.astype(int))
-_TURNS = 1j * (-1.0) ** torch.arange(len(_TAP_PLACES))
+_LAYOUT = make_gains(DEFAULT_SETTINGS)
+_EXPONENT = gain_exponent(DEFAULT_SETTINGS.strength)
 
 
-def _spreading() -> Tensor:
-    """(place, bin): `spread_gains` is linear in the gains of the bands."""
+def _band_to_bin_matrix() -> Tensor:
+    """(band, bin): `spread_gains` is linear in the gains of the bands."""
     bands = torch.eye(len(_LAYOUT.by_band) - 1)
     bands = torch.cat([bands, bands[:, _LAYOUT.top_bands.astype(int)].mean(1, keepdim=True)], 1)
     lower, upper = (bands[:, places] for places in _LAYOUT.neighbours.astype(int))
     return torch.lerp(lower, upper, torch.tensor(_LAYOUT.upper_weights))
 
 
-_SPREADING = _spreading()
-_TAP_SPREADING = torch.eye(len(_SPREADING))[:, _TAP_PLACES]
+def _synthesis_window(low_latency: bool) -> Tensor:
+    """Over the whole analysis window. It also undoes the spectra's shift by half a bin."""
+    stft = make_inverse_stft(replace(DEFAULT_SETTINGS, low_latency=low_latency))
+    shift = np.exp(1j * np.pi * np.arange(2 * FRAME) / (2 * FRAME))
+    return torch.from_numpy((2 * np.roll(stft.window, stft.start) * shift).astype(np.complex64))
 
 
-def spectra(sound: Tensor) -> Tensor:
-    """(clip, frame, bin) from (clip, sample), as `aec.stages.stft.analyse` makes them."""
-    pairs = functional.pad(sound, (FRAME, 0)).unfold(1, 2 * FRAME, FRAME)
-    return torch.fft.fft(pairs * _WINDOW)[..., :FRAME]
+_BAND_TO_BIN = _band_to_bin_matrix()
+_WINDOWS = torch.stack([_synthesis_window(False), _synthesis_window(True)])
 
 
-def suppressed(error: Tensor, estimate: Tensor, outputs: Outputs, denoised: Tensor) -> Tensor:
-    """What the canceller makes of `error` (clip, sample), less comfort noise and the last frame."""
-    keeping_noise, removing_noise = outputs.gains.unbind(3)
-    logits = torch.where(denoised[:, None, None], removing_noise, keeping_noise)
+def suppressed(outputs: Outputs, batch: Batch) -> Tensor:
+    """The canceller's output (clip, sample) without comfort noise, up to the last frame but one."""
+    split = batch.denoised
+    logits = torch.cat([outputs.gains[:split, :, :, 1], outputs.gains[split:, :, :, 0]])
     exponent = _EXPONENT * (1 - VOICE_EASING * outputs.voice.detach().sigmoid())
     log_gains = functional.logsigmoid(logits.mT.flatten(2)) + math.log(HEADROOM)
-    gains = torch.exp(log_gains.clamp(max=0) * exponent[..., None]).transpose(0, 1) @ _SPREADING
-    bins, low = spectra(error), len(_TAP_PLACES)
-
-    drives = outputs.taps.permute(1, 0, 3, 4, 2).flatten(3)
-    taps = drives * (1 + drives * drives).rsqrt() @ _TAP_SPREADING
-    mended = (taps * _sources(bins[..., :low], spectra(estimate)[..., :low])).sum(3)
-    mended = functional.pad(mended * (TAP_LIMIT * (1 - gains[..., :low])), (0, FRAME - low))
-    bins = torch.complex((bins.real + mended[0]) * gains, (bins.imag + mended[1]) * gains)
-    pairs = 2 * (torch.fft.ifft(bins, 2 * FRAME) * _WINDOW.conj()).real
-    return (pairs[:, :-1, FRAME:] + pairs[:, 1:, :FRAME]).flatten(1)
-
-
-def _sources(error: Tensor, estimate: Tensor) -> Tensor:
-    """What each tap multiplies: (part, clip, frame, tap, bin)."""
-    error_power, estimate_power = (x.real**2 + x.imag**2 for x in (error, estimate))
-    estimate = estimate * (error_power / (error_power + estimate_power + _TINY)).sqrt()
-    last = functional.pad(error * _TURNS, (0, 0, 1, -1))
-    before_last = functional.pad(last * _TURNS, (0, 0, 1, -1))
-    sources = [part for x in (estimate, last, before_last) for part in (x, 1j * x)]
-    sources += [functional.pad(error, (1, -1)), functional.pad(error, (-1, 1))]
-    real, imag = [x.real for x in sources], [x.imag for x in sources]
-    return torch.stack([torch.stack(real, 2), torch.stack(imag, 2)])
+    gains = torch.exp(log_gains.clamp(max=0) * exponent[..., None]) @ _BAND_TO_BIN
+    correction = weighted_sum(outputs.taps, batch.error, batch.estimate)
+    bins = (batch.error + correction * (1 - gains)) * gains
+    pairs = (torch.fft.ifft(bins, 2 * FRAME) * _WINDOWS[batch.low_latency.long(), None]).real
+    first_halves, second_halves = pairs.chunk(2, -1)
+    return (second_halves[:, :-1] + first_halves[:, 1:]).flatten(1)

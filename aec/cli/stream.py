@@ -3,10 +3,9 @@
 import itertools
 import os
 import signal
-import stat
 import sys
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import click
 
@@ -15,7 +14,7 @@ from aec.cli.live_state import keeping_state, state_option
 from aec.cli.options import PATH, GroupedCommand, canceller_options
 from aec.cli.stop_signals import stopping_on_signals
 from aec.cli.stream_events import reporting
-from aec.cli.terminal import discard_output, print_warnings
+from aec.cli.terminal import discard_output, is_open_as, print_warnings
 
 # How often the stats are read. A barge-in cannot wait; a warning lasts for seconds.
 _EVENT_STEP_S, _WARNING_STEP_S = 0.01, 0.25
@@ -112,14 +111,5 @@ def _check_files(events: Path | None, state: Path | None) -> None:
     if events and state and os.path.realpath(events) == os.path.realpath(state):
         raise ValueError(f"--events and --state both name {state}; choose another name for one")
     for path, stream in itertools.product(filter(None, (events, state)), (sys.stdin, sys.stdout)):
-        if _is_open_as(path, stream):
+        if is_open_as(path, stream) and not path.is_char_device():  # such as /dev/null
             raise ValueError(f"{path} carries the audio; choose another name")
-
-
-def _is_open_as(path: Path, stream: TextIO) -> bool:
-    try:
-        status = path.stat()
-        is_null_device = stat.S_ISCHR(status.st_mode)
-        return not is_null_device and os.path.samestat(status, os.fstat(stream.fileno()))
-    except OSError:  # no such file yet
-        return False

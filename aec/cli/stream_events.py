@@ -3,12 +3,13 @@
 import json
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
-from aec.cli.terminal import print_warnings
+from aec.cli.terminal import is_open_as, print_warnings
 from aec.files.atomic import cannot_write
 
 if TYPE_CHECKING:
@@ -66,16 +67,23 @@ class Reporter:
 
 @contextmanager
 def reporting(events: Path | None) -> Iterator[Reporter]:
-    """Append to `events`, which may be a named pipe. Opening one waits for its reader."""
-    try:
-        file = events.open("ab", buffering=0) if events else None
-    except OSError as error:
-        raise cannot_write(Path(error.filename), error) from error
-    with file or nullcontext():
-        if file and events and events.is_fifo():
-            os.set_blocking(file.fileno(), False)  # a reader that hangs must not stop the audio
+    with _open_events(events) if events else nullcontext() as file:
         reporter = Reporter(file)
         try:
             yield reporter
         finally:
             reporter.end()
+
+
+def _open_events(path: Path) -> BinaryIO:
+    """For appending. Opening a named pipe waits for its reader."""
+    if is_open_as(path, sys.stderr):
+        # Opened again, a file would get a second write position, and systemd's socket would refuse.
+        return os.fdopen(os.dup(sys.stderr.fileno()), "wb", buffering=0)
+    try:
+        file = path.open("ab", buffering=0)
+    except OSError as error:
+        raise cannot_write(path, error) from error
+    if path.is_fifo():
+        os.set_blocking(file.fileno(), False)  # a reader that hangs must not stop the audio
+    return file

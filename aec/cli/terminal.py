@@ -8,6 +8,7 @@ import stat
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TextIO
 
 from aec.stats import Stats
@@ -43,6 +44,14 @@ def discard_output(stream: TextIO) -> None:
     nowhere = os.open(os.devnull, os.O_WRONLY)
     os.dup2(nowhere, stream.fileno())
     os.close(nowhere)
+
+
+def is_open_as(path: Path, stream: TextIO) -> bool:
+    """Whether `path` is another name for `stream`, as /dev/stderr is."""
+    try:
+        return os.path.samestat(path.stat(), os.fstat(stream.fileno()))
+    except OSError:  # no such file, or a stream in memory
+        return False
 
 
 def error_console() -> Any:

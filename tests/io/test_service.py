@@ -143,6 +143,17 @@ def test_the_audio_carries_on_when_the_reader_of_the_warnings_has_gone():
     assert (done.returncode, len(done.stdout)) == (0, 2 * len(MIC))
 
 
+@posix_only
+@pytest.mark.slow
+def test_events_and_warnings_can_both_go_to_standard_error(tmp_path):
+    command = [sys.executable, "-m", "aec", "stream", "--rate", "16000", "--events", "/dev/stderr"]
+    with (tmp_path / "log").open("w") as log:
+        subprocess.run(command, input=pcm(40 * MIC, FAR), stdout=subprocess.DEVNULL, stderr=log)
+    first, *others, last = (tmp_path / "log").read_text().splitlines()
+    assert [json.loads(line)["event"] for line in (first, last)] == ["start", "end"]
+    assert any(line.startswith("Warning: The mic is clipping") for line in others)
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("arecord"), reason="needs the Debian package alsa-utils")
 def test_the_documented_pipe_from_a_card_with_a_loopback_channel(tmp_path):

@@ -1,4 +1,4 @@
-"""The canceller's latency and version, and what it reports."""
+"""The latency, the fault codes, the version, and the example on the API page."""
 
 import json
 import pickle
@@ -9,10 +9,8 @@ import numpy as np
 import pytest
 
 import aec
-from tests.signals import RATE, echo, room, speech
-
-FAR = speech(1)
-MIC = echo(FAR, room())
+from tests.doc_examples import example
+from tests.signals import RATE, speech
 
 
 @pytest.mark.parametrize("engine", ["block", "sample"])
@@ -48,3 +46,8 @@ def test_the_version_is_that_of_the_command_line(cli):
 def test_help_loads_nothing_heavy():
     code = "import sys, aec.cli.main; print({'numba', 'scipy', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_example_on_the_api_page_runs_as_pasted(capsys):
+    exec(example("api.md", "far_channels=2"), {})
+    assert capsys.readouterr().out == "50.0 ()\n"

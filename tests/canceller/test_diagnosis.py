@@ -1,7 +1,5 @@
 """Each fault gets its own warning and no other; ordinary calls get none."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import soxr
@@ -45,7 +43,7 @@ def test_a_fault_gets_its_own_warning(fault, seed):
     assert warnings(*FAULTS[fault](speech(12, seed=seed), seed)) == (Fault[fault].text,)
 
 
-def course(mic, far):
+def faults_over_time(mic, far):
     """The faults that are named after each half second."""
     canceller, named = aec.EchoCanceller(RATE), []
     for start in range(0, min(len(mic), len(far)) - RATE // 2, RATE // 2):
@@ -59,12 +57,12 @@ def course(mic, far):
 )
 def test_a_warning_comes_within_5_s_of_its_cause_and_goes_within_10_s_of_its_end(fault):
     far = speech(25)
-    sound, spoilt = (heard(far, room()), far), FAULTS[fault](far, 0)
+    healthy, faulty = (heard(far, room()), far), FAULTS[fault](far, 0)
     pair = (
         np.r_[good[: 6 * RATE], bad[6 * RATE : 14 * RATE], good[14 * RATE :]]
-        for good, bad in zip(sound, spoilt, strict=True)
+        for good, bad in zip(healthy, faulty, strict=True)
     )
-    named = course(*pair)
+    named = faults_over_time(*pair)
     assert all(names == {fault} for names in named[21:28])
     assert set().union(*named) == {fault}
     assert not any(named[:12] + named[47:])
@@ -73,7 +71,9 @@ def test_a_warning_comes_within_5_s_of_its_cause_and_goes_within_10_s_of_its_end
 @pytest.mark.parametrize("lost_s", [0.5, 2, 5])
 def test_lost_capture_is_named_as_a_late_reference(lost_s):
     far = speech(26)
-    named = course(np.delete(heard(far, room()), np.s_[6 * RATE : int((6 + lost_s) * RATE)]), far)
+    named = faults_over_time(
+        np.delete(heard(far, room()), np.s_[6 * RATE : int((6 + lost_s) * RATE)]), far
+    )
     assert "LATE_REFERENCE" in named[2 * (6 + 5) - 1] or lost_s > 2
     assert named[-1] == {"LATE_REFERENCE"}
     assert "SWAPPED" not in set().union(*named)
@@ -84,7 +84,7 @@ def test_a_late_reference_stays_named_when_the_old_path_fits_for_a_moment():
     fitting = heard(far, room())
     mic, moment = np.delete(fitting, np.s_[6 * RATE : 11 * RATE]), np.s_[16 * RATE : 33 * RATE // 2]
     mic[moment] = fitting[moment]
-    assert all(names == {"LATE_REFERENCE"} for names in course(mic, far)[2 * 18 :])
+    assert all(names == {"LATE_REFERENCE"} for names in faults_over_time(mic, far)[2 * 18 :])
 
 
 @pytest.mark.parametrize("bits", [16, 24])
@@ -120,7 +120,7 @@ def test_the_advice_for_a_long_echo_ends_the_warning():
 def test_a_second_device_beyond_the_tail_is_named():
     far = speech(14)
     mic = heard(far, room()) + echo(far, room(440, seed=1, gain=0.35))
-    assert course(mic, far)[-1] == {"LONG_ECHO"}
+    assert faults_over_time(mic, far)[-1] == {"LONG_ECHO"}
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -130,27 +130,27 @@ def test_music_in_a_dry_room_is_not_a_long_echo(seed):
     chords = np.sin(2 * np.pi * pitches_hz[:, :, None] * time_s).sum(1) * np.exp(-time_s)
     far = at_level(chords.ravel(), -24) + noise(14, -45)
     mic = echo(np.tanh(8 * far) / 8, room(decay_ms=100, seed=seed)) + noise(14, -45, seed=9)
-    assert "LONG_ECHO" not in set().union(*course(mic, far))
+    assert "LONG_ECHO" not in set().union(*faults_over_time(mic, far))
 
 
 @pytest.mark.parametrize("pan", [0.1, 0.9])
 def test_interleaved_stereo_is_not_taken_for_32_bit_bytes(pan):
     played = speech(5)
     far = np.c_[pan * played, (1 - pan) * played].ravel()
-    assert set().union(*course(heard(played, room()), far)) <= {"NO_ECHO"}
+    assert set().union(*faults_over_time(heard(played, room()), far)) <= {"NO_ECHO"}
 
 
 @pytest.mark.parametrize("lag_s", [0.5, 1.5])
 def test_the_users_own_voice_played_back_is_not_a_late_reference(lag_s):
     near = speech(12, -28)
     far = np.r_[np.zeros(int(lag_s * RATE), np.float32), near][: len(near)]
-    assert not any(course(heard(far, room()) + near, far)[4:])  # far is silent at first
+    assert not any(faults_over_time(heard(far, room()) + near, far)[4:])  # far is silent at first
 
 
 @pytest.mark.parametrize("noise_dbfs", [-60, -75])
 def test_an_echo_without_delay_or_colour_is_not_the_same_signal(noise_dbfs):
     far = speech(4)
-    assert not any(course(0.7 * far + noise(4, noise_dbfs), far))
+    assert not any(faults_over_time(0.7 * far + noise(4, noise_dbfs), far))
 
 
 def test_a_quieter_16_bit_copy_is_the_same_signal():
@@ -169,9 +169,3 @@ def test_an_ordinary_call_never_gets_a_warning(seed):
     for mic_piece, far_piece in zip(np.split(mic, 60), np.split(far, 60), strict=True):
         canceller.process(mic_piece, far_piece)
         assert canceller.stats.warnings == ()
-
-
-@pytest.mark.parametrize("fault", [*FAULTS, "MISREAD_BYTES"])
-def test_the_troubleshooting_page_lists_it(fault):
-    page = Path(__file__).parents[2] / "docs" / "troubleshooting.md"
-    assert " ".join(Fault[fault].text.split()[:4]).strip(",:") in page.read_text("utf-8")

@@ -1,4 +1,4 @@
-"""The canceller's own output (`suppress=False`): both engines, every rate, and the TACLDM score."""
+"""The linear filter alone (`suppress=False`): both engines, each sample rate, and the score."""
 
 import numpy as np
 import pytest
@@ -27,7 +27,7 @@ def test_speech_echo_is_removed_and_its_path_is_learned(engine):
     assert stats.warnings == ()
 
 
-def test_the_second_second_is_already_clean():
+def test_15_db_is_removed_after_one_second():
     figures = []
     for seed in range(4):
         far = speech(2, seed=seed)
@@ -44,7 +44,7 @@ def test_unrelated_signals_do_not_converge(engine):
 
 
 @pytest.mark.parametrize("rate", [8000, 11025, 22050, 32000, 44100, 48000, 96000])
-def test_every_rate(rate):
+def test_every_sample_rate(rate):
     far = speech(9, rate=rate)
     mic = echo(far, room(90, 120, rate=rate)) + noise(9, -75, seed=1, rate=rate)
     assert ratio_db(mic, run(linear(rate), mic, far), 6, rate=rate) > 25
@@ -53,14 +53,32 @@ def test_every_rate(rate):
     assert full.latency <= 0.02 * rate
 
 
-def test_a_tail_of_one_second_holds_a_hall():
+@pytest.mark.parametrize("loudspeakers", [3, 8])
+def test_more_than_two_loudspeakers(loudspeakers):
+    far = np.stack([noise(6, -32, seed) for seed in range(loudspeakers)], axis=1)
+    paths = [room(40 + seed, 30, seed) for seed in range(loudspeakers)]
+    mic = sum(map(echo, far.T, paths)) + noise(6, -75, seed=9)
+    canceller = linear(far_channels=loudspeakers, tail_ms=50)
+    assert ratio_db(mic, run(canceller, mic, far), 5) > 25
+    assert max(map(nmsd_db, canceller.echo_path().T, paths)) < -20
+
+
+def test_the_longest_tail_at_the_longest_delay():
+    far = speech(13)
+    mic = echo(far, room(4990)) + noise(13, -75, seed=9)
+    canceller = linear(tail_ms=2000, max_delay_ms=5000)
+    assert ratio_db(mic, run(canceller, mic, far), 11) > 20
+    assert canceller.stats.delay_ms == pytest.approx(4990, abs=0.2)
+
+
+def test_a_tail_of_one_second_covers_a_hall():
     far = noise(12)
     mic = echo(far, room(decay_ms=1500))
     short, long = (ratio_db(mic, run(linear(tail_ms=ms), mic, far), 10) for ms in (256, 1000))
     assert long > max(30, short + 10)
 
 
-def test_the_sample_engine_answers_each_sample_at_once():
+def test_the_sample_engine_has_no_latency():
     canceller = linear(engine="sample")
     assert canceller.latency == 0
     assert canceller.process(np.float32([0.5]), np.float32([0])) == pytest.approx(0.5, rel=0.01)
@@ -91,10 +109,10 @@ def test_the_score_helps_under_impulses(engine):
 def test_the_right_epsilon_lowers_nmsd_with_a_noisy_reference(engine):
     played, path = noise(20), room(20, 30)
     far, mic = played + noise(20, -32, seed=1), echo(played, path) + noise(20, -38, seed=2)
-    told, untold = (linear(engine=engine, tail_ms=40, epsilon=e) for e in (10**-0.6, None))
-    for canceller in (told, untold):
+    with_epsilon, without = (linear(engine=engine, tail_ms=40, epsilon=e) for e in (10**-0.6, None))
+    for canceller in (with_epsilon, without):
         canceller.process(mic, far)
-    assert nmsd_db(told.echo_path(), path) < nmsd_db(untold.echo_path(), path) - 3
+    assert nmsd_db(with_epsilon.echo_path(), path) < nmsd_db(without.echo_path(), path) - 3
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -106,10 +124,10 @@ def test_epsilon_is_safe_with_speech_and_double_talk(engine):
     assert ratio_db(mic, out, 11) > 15
 
 
-@pytest.mark.parametrize("likeness", [0, 0.9, 1, -1])
-def test_stereo_loudspeakers(likeness):
+@pytest.mark.parametrize("correlation", [0, 0.9, 1, -1])
+def test_stereo_loudspeakers(correlation):
     left = speech(12)
-    right = likeness * left + np.float32(np.sqrt(1 - likeness**2)) * speech(12, seed=1)
+    right = correlation * left + np.float32(np.sqrt(1 - correlation**2)) * speech(12, seed=1)
     mic = echo(left, room(40, 120)) + echo(right, room(43, 120, seed=1)) + noise(12, -75)
     canceller = linear(far_channels=2)
     assert ratio_db(mic, run(canceller, mic, np.c_[left, right]), 8) > 22
@@ -127,7 +145,7 @@ def test_each_microphone_is_cleaned_as_if_alone():
 @pytest.mark.parametrize(
     ("speaker", "least_gain_db"),
     [(lambda x: np.tanh(x / 0.08) * 0.08, 3), (lambda x: x + 0.2 * abs(x), 3), (lambda x: x, -1)],
-    ids=["saturating", "lopsided", "clean"],
+    ids=["saturating", "asymmetric", "clean"],
 )
 def test_the_loudspeaker_model_helps_and_costs_a_clean_speaker_nothing(speaker, least_gain_db):
     far = speech(14)

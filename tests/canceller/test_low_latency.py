@@ -12,10 +12,10 @@ from tests.signals import RATE, echo, noise, ratio_db, room, speech, talker
 @pytest.mark.parametrize("rate", [8000, 9500, 11025, 16000, 44100, 48000])
 def test_the_mic_comes_through_unchanged_after_the_stated_latency(engine, suppress, rate):
     options = {"engine": engine, "suppress": suppress}
-    quick = aec.EchoCanceller(rate, low_latency=True, **options)
-    mic = speech(1, rate=rate)[: 60 * quick.frame_samples]
-    out = quick.process(mic, 0 * mic)[quick.latency :]
-    assert quick.latency <= 0.008 * rate * suppress
+    canceller = aec.EchoCanceller(rate, low_latency=True, **options)
+    mic = speech(1, rate=rate)[: 60 * canceller.frame_samples]
+    out = canceller.process(mic, 0 * mic)[canceller.latency :]
+    assert canceller.latency <= 0.008 * rate * suppress
     assert (
         ratio_db(mic, out - aec.cancel(mic, 0 * mic, rate, **options)[: len(out)], 0.2, rate=rate)
         > 80
@@ -27,7 +27,7 @@ def test_a_frame_is_10_ms_at_the_usual_rates(rate):
     assert aec.EchoCanceller(rate).frame_samples == rate // 100
 
 
-def test_a_broken_promise_changes_nothing_and_whole_frames_may_be_cut_anyhow():
+def test_a_partial_frame_is_refused_and_any_number_of_whole_frames_is_taken():
     far = speech(2)
     mic, canceller = echo(far, room()), aec.EchoCanceller(RATE, low_latency=True)
     canceller.feed_far(far)

@@ -43,7 +43,7 @@ def test_no_tenth_of_a_second_is_audibly_louder_than_the_mic(mode):
 @every_mode
 @pytest.mark.parametrize("side", ["mic", "far"])
 @pytest.mark.parametrize("fault", [np.nan, np.inf, -1e30, 1e300, 25.0, 1.0])
-def test_a_burst_of_bad_samples_is_forgotten(mode, side, fault):
+def test_a_burst_of_bad_samples_has_no_lasting_effect(mode, side, fault):
     far = speech(9).astype(np.float64)
     signals = {"mic": echo(far, room()) + noise(9, -75, seed=1).astype(np.float64), "far": far}
     clean_mic = signals["mic"].copy()
@@ -62,7 +62,7 @@ def test_a_clipping_mic_does_not_spoil_the_filter(engine):
 
 
 @pytest.mark.parametrize("engine", ["block", "sample"])
-@pytest.mark.parametrize("pause", [silence(60), noise(60, -90)], ids=["zeros", "faint floor"])
+@pytest.mark.parametrize("pause", [silence(60), noise(60, -90)], ids=["zeros", "faint noise"])
 @pytest.mark.slow
 def test_a_long_pause_full_of_talk_does_not_erase_the_path(engine, pause):
     far = np.r_[speech(8), pause, speech(1, seed=1)]

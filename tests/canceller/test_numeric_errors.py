@@ -21,6 +21,7 @@ MIC = echo(FAR, room()) + noise(8, -70)
 def spoil_filters(canceller, value=np.nan):
     chain = canceller._channels[-1].chain
     chain.block.main.weights[...] = chain.sample.weights[...] = value
+    chain.block.scalars["previous_echo"] = value  # the weights are not used while far is silent
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e38])

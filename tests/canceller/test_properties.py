@@ -39,7 +39,7 @@ def test_any_chunking_gives_identical_output(seed):
     assert canceller.stats == whole.stats
 
 
-def wild_signal(rng, count):
+def extreme_signal(rng, count):
     kinds = [
         lambda n: rng.standard_normal(n) * 10 ** rng.uniform(-45, 45),
         lambda n: rng.standard_normal(n) * 10 ** rng.uniform(-8, 1),
@@ -55,9 +55,9 @@ def wild_signal(rng, count):
 def test_any_input_gives_finite_output_and_the_canceller_recovers(seed):
     options, _, far = draw(seed)
     rng, canceller = np.random.default_rng(seed), aec.EchoCanceller(**options)
-    wild_far = np.stack([wild_signal(rng, len(far)) for _ in far.T], axis=1)
-    mic = wild_far[:, 0] * rng.uniform(-2, 2) if seed % 3 == 0 else wild_signal(rng, len(far))
-    assert np.isfinite(canceller.process(mic, wild_far)).all()
+    extreme_far = np.stack([extreme_signal(rng, len(far)) for _ in far.T], axis=1)
+    mic = extreme_far[:, 0] * rng.uniform(-2, 2) if seed % 3 == 0 else extreme_signal(rng, len(far))
+    assert np.isfinite(canceller.process(mic, extreme_far)).all()
     figures = [value for value in vars(canceller.stats).values() if isinstance(value, float)]
     assert np.isfinite([*figures, *canceller.echo_path().ravel()]).all()
 

@@ -1,5 +1,6 @@
 """What releases stored loads and works: commits 9799926 and a597641. Never write the files anew."""
 
+import dataclasses
 import gzip
 import pickle
 from pathlib import Path
@@ -57,7 +58,16 @@ def test_stats_are_whole(released):
     assert stats.converged
     assert stats.delay_ms == pytest.approx(25, abs=0.2)
     assert stats.linear_erle_db > 20
-    assert (stats.near_end_active, stats.warnings) == (False, ())
+    assert (stats.near_end_active, stats.warnings, stats.faults) == (False, (), ())
+    assert dataclasses.replace(stats) == stats  # reads every field, also those added since
+
+
+def test_a_warning_in_its_released_wording_has_a_code(released):
+    warning = (
+        "No echo found: nothing in mic matches far. With a headset that is normal; otherwise check "
+        "that far is what was played, and that the delay is under max_delay_ms."
+    )
+    assert dataclasses.replace(released["Stats"], warnings=(warning,)).faults == ("no_echo",)
 
 
 @pytest.mark.parametrize("name", FILTERS)

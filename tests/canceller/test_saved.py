@@ -56,7 +56,7 @@ def test_a_warm_start_with_another_delay_or_room_recovers(saved, path):
     assert ratio_db(mic, out, 4) > 15
 
 
-def test_a_saved_path_does_not_linger_in_a_much_quieter_room(saved):
+def test_a_saved_path_does_not_slow_learning_in_a_much_quieter_room(saved):
     far = speech(4, seed=1)
     mic = echo(far, 0.1 * room(400, seed=2)) + noise(4, -85)
     assert ratio_db(mic, run(aec.EchoCanceller.load(saved), mic, far), 1, 3) > 10
@@ -157,6 +157,7 @@ def test_a_field_at_its_limit_is_harmless(saved, name, end):
     canceller, far = aec.EchoCanceller.load(saved), speech(8, seed=1)
     mic = echo(far, room(120)) + noise(8, -75)
     out = run(canceller, mic, far)
+    assert np.isfinite(out).all()
     assert min(ratio_db(mic, out, start_s, start_s + 1) for start_s in range(8)) > -1
     # A path that is 120 dB too loud, or a drift that is 2000 ppm off, takes longer to unlearn.
     assert ratio_db(mic, out, 7) > 10 or name in ("taps", "drift_ppm")

@@ -38,7 +38,7 @@ def test_the_voice_survives_double_talk(engine):
 
 
 @pytest.mark.parametrize("mode", [{}, {"suppress": False}, {"engine": "sample"}], ids=str)
-def test_it_steps_aside_with_a_headset(mode):
+def test_the_mic_passes_untouched_with_a_headset(mode):
     near = talker("near", 12) + noise(12, -70)
     out = run(aec.EchoCanceller(RATE, **mode), near, talker("far", 12))
     assert ratio_db(near, out - run(aec.EchoCanceller(RATE, **mode), near, 0 * near), 5) > 80
@@ -50,7 +50,7 @@ def test_echo_is_removed_again_soon_after_the_headset_is_pulled_out():
     assert ratio_db(mic, run(aec.EchoCanceller(RATE), mic, far), 8.7) > 30
 
 
-def test_a_murmur_that_leaves_no_echo_says_nothing_about_loud_speech():
+def test_no_echo_of_a_faint_far_end_does_not_rule_out_echo_of_a_loud_one():
     canceller = aec.EchoCanceller(RATE)
     canceller.process(noise(6, -50), speech(6, -54))
     assert canceller.stats.warnings == (Fault.NO_ECHO.text,)
@@ -71,7 +71,7 @@ def test_steady_room_noise_neither_pumps_nor_has_holes(noise_dbfs):
     out = run(aec.EchoCanceller(RATE), echo(np.tanh(far / 0.2) * 0.2, room()) + hiss, far)
     levels_db = [-ratio_db(hiss, out, start_s, start_s + 0.2) for start_s in np.arange(3, 15, 0.2)]
     assert min(levels_db) > -4
-    assert np.percentile(levels_db, 95) < 1  # a rare trace of distorted echo is no pumping
+    assert np.percentile(levels_db, 95) < 1  # allows a rare trace of distorted echo
 
 
 def test_rumble_stays_by_default_and_goes_with_denoise():

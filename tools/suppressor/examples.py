@@ -110,7 +110,7 @@ def segments_of(call: Call, settings: Settings, weights: Weights, restart: int =
     scale = np.float32(1 / max(typical_rms, _MIN_TYPICAL_RMS))
     sounds = np.stack([_resampled(signal, rate, RATE) * scale for signal in signals])
     spectra = analysed(sounds, settings.low_latency)
-    targets, audible = _targets(*spectra[:3], scale)
+    targets, audible = _targets(spectra[0], spectra[1], spectra[2], scale)
 
     segments = np.zeros(len(features) // SEGMENT_FRAMES, SEGMENT)
 

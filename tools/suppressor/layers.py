@@ -106,15 +106,12 @@ class _GroupedLayer(torch.autograd.Function):
         weights, out, *inputs = context.saved_tensors
         grad = out_grads[0].contiguous()
         if context.limits:
-            incoming, grad = _by_frame(grad), torch.empty_like(grad)
-            summed = _activation_gradient(
-                _by_frame(out), incoming, *context.limits, _by_frame(grad)
-            )
+            (low, high), incoming, grad = context.limits, _by_frame(grad), torch.empty_like(grad)
+            summed = _activation_gradient(_by_frame(out), incoming, low, high, _by_frame(grad))
             bias_grad = torch.from_numpy(summed).view(out.shape[2:])
         else:
-            bias_grad = (
-                grad.new_ones(grad.shape[:2].numel()) @ grad.flatten(0, 1).flatten(1)
-            ).view(out.shape[2:])
+            frames = grad.flatten(0, 1).flatten(1)
+            bias_grad = (frames.new_ones(len(frames)) @ frames).view(out.shape[2:])
         weights_grad = torch.cat([grad.flatten(0, 2).T @ x.flatten(0, 2) for x in inputs], 1)
         blocks = weights.split([x.shape[-1] for x in inputs], 1)
         needed = context.needs_input_grad[3:]

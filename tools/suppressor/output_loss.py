@@ -55,7 +55,8 @@ def _spectral_distance(out: Tensor, wanted: Tensor) -> Tensor:
         power = (real_and_imag * real_and_imag).sum(0) + _TINY
         magnitudes.append(torch.exp(power.log() * (COMPRESSION / 2)))
         parts.append(real_and_imag * (magnitudes[-1] * power.rsqrt()))
-    with_phase, missing = 2 * torch.nn.functional.mse_loss(*parts), magnitudes[1] - magnitudes[0]
+    with_phase = 2 * torch.nn.functional.mse_loss(parts[0], parts[1])
+    missing = magnitudes[1] - magnitudes[0]
     without_phase = (missing * torch.add(missing, missing.relu(), alpha=_MISSING_EXTRA_COST)).mean()
     return torch.lerp(without_phase, with_phase, PHASE_WEIGHT)
 

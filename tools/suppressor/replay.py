@@ -91,7 +91,7 @@ class ReplayBuffer:
     def draw(self, step: int) -> tuple[Batch, Tensor]:
         """The batch for `step`, and the recurrent state after each clip's previous segment."""
         self._chosen = Stream.SLOTS.rng(self._seed, step).choice(_SLOTS, BATCH_CLIPS, replace=False)
-        segments = [self._next_segment(slot) for slot in self._chosen]
+        segments = [self._next_segment(slot) for slot in self._chosen.tolist()]
         octaves = [
             Stream.LEVELS.rng(self._seed, use).normal(0, [_MIC_OCTAVES, _FAR_OCTAVES])
             for use in self._uses[self._chosen]

@@ -61,7 +61,8 @@ class Run:
         others = [p for p in self.model.parameters() if not any(p is w for w in matrices)]
         adam = torch.optim.Adam(others, betas=(0.9, 0.98), fused=True)
         self._optimisers = Muon(matrices, _WEIGHT_DECAY), adam
-        self._parts = (self.model, self._average, self.position, *self._optimisers)
+        self._parts: list[torch.nn.Module | torch.optim.Optimizer]
+        self._parts = [self.model, self._average, self.position, *self._optimisers]
 
     @property
     def tuning(self) -> bool:

@@ -13,10 +13,13 @@ from numpy.typing import NDArray
 
 from aec import limits
 from aec.audio import Audio, like, to_float
+from aec.checks import checked_number
 from aec.faults import Fault
 from aec.files.atomic import replacing
 from aec.pipeline import state_file
-from aec.pipeline.channel import Channel
+from aec.pipeline.channel import Channel, process_all
+from aec.pipeline.queue_sync import QueueSync
+from aec.pipeline.realign import skip_far
 from aec.pipeline.warm_start import Learned, learned_by, suits, warm_start, with_tail_of
 from aec.settings import Settings
 from aec.stages.far_queue import FarQueue
@@ -24,6 +27,7 @@ from aec.stats import Stats
 
 Value = TypeVar("Value")
 
+_MAX_SKIP_SAMPLES = 10**12  # months: only a wrong argument is larger
 _CHECKSUM_BYTES = 4
 _PICKLE_PROTOCOL = 5  # fixed, so that every supported Python reads what another wrote
 
@@ -65,7 +69,7 @@ class EchoCanceller:
     channels on the last axis, or interleaved in a list or any buffer. Plain bytes hold int16.
     One thread may call `feed_far` and `clear_far` while another does everything else.
 
-    Every option can be read as an attribute. `strength` and `denoise` can also be assigned.
+    Every option can be read as an attribute. `strength`, `denoise` and `agc` can also be assigned.
 
     Args:
         sample_rate: Of `mic`, and of `far` unless `feed_far` is told otherwise: 8000 to 96000 Hz.
@@ -83,6 +87,7 @@ class EchoCanceller:
         epsilon: For a noisy reference, such as an analogue loopback: the power of the mic's
             noise over that of the reference's. It makes `echo_path()` unbiased.
         denoise: Also remove the room's noise, whether or not anything plays.
+        agc: Automatic gain control: also bring the near-end voice to a steady level.
         low_latency: Promises chunks of whole frames (`frame_samples`), for 8 ms or less.
     """
 
@@ -97,6 +102,7 @@ class EchoCanceller:
     gamma = _Option[float]()
     epsilon = _Option[float | None]()
     denoise = _AdjustableOption[bool]()
+    agc = _AdjustableOption[bool]()
     low_latency = _Option[bool]()
 
     def __init__(
@@ -113,6 +119,7 @@ class EchoCanceller:
         gamma: float = limits.DEFAULT_GAMMA,
         epsilon: float | None = None,
         denoise: bool = False,
+        agc: bool = False,
         low_latency: bool = False,
     ) -> None:
         arguments = locals()
@@ -131,6 +138,7 @@ class EchoCanceller:
             warm_start(channel.chain, learned)
         self._channels = channels
         self._mic_count_fixed = count > 1
+        self._queue_sync = QueueSync(self._settings)
 
     @property
     def frame_samples(self) -> int:
@@ -167,9 +175,7 @@ class EchoCanceller:
             )
         if mic_count != len(channels):
             channels = self._channels_for(mic_samples)
-        if far is None:
-            far_samples = self._queue.take(count)
-        else:
+        if far is not None:
             far_samples = self._far_samples(far)
             if len(far_samples) != count:
                 raise ValueError(
@@ -178,10 +184,20 @@ class EchoCanceller:
                 )
         if count:
             self._channels, self._mic_count_fixed = channels, True
-        if mic_count == 1:
-            return like(channels[0].process(mic_samples, far_samples), mic)
-        outs = [c.process(mic_samples[:, i : i + 1], far_samples) for i, c in enumerate(channels)]
-        return like(np.hstack(outs), mic)
+        if far is None:
+            return like(self._process_queued(mic_samples), mic)
+        return like(process_all(channels, mic_samples, far_samples), mic)
+
+    def _process_queued(self, mic: NDArray[np.float32]) -> NDArray[np.float32]:
+        channels, out, start = self._channels, np.empty(mic.shape, np.float32), 0
+        while start < len(mic):
+            check = start + self._queue_sync.samples_until_check(channels[0].chain)
+            part = mic[start:check]
+            out[start:check] = process_all(channels, part, self._queue.take(len(part)))
+            if check <= len(mic):
+                self._queue_sync.check([channel.chain for channel in channels], self._queue)
+            start = check
+        return out
 
     def _channels_for(self, mic: NDArray[np.float32]) -> list[Channel]:
         count = mic.shape[1]
@@ -220,6 +236,21 @@ class EchoCanceller:
     def clear_far(self) -> None:
         """Drop what is still queued, because playback was interrupted."""
         self._queue.clear()
+
+    @property
+    def far_queued_s(self) -> float:
+        """How much audio from `feed_far` is still in the queue."""
+        return self._queue.queued_samples / self.sample_rate
+
+    def skip(self, samples: int) -> None:
+        """Say that this many mic samples were lost. The far queue moves on by as many."""
+        samples = checked_number(samples, "samples", int, 0, _MAX_SKIP_SAMPLES)
+        # Beyond the queue's end there is silence, of which a few seconds outlast any echo.
+        longest = self._queue.queued_samples + self._channels[0].chain.line.history.shape[1]
+        if samples:
+            skipped = self._queue.take(min(samples, longest))
+            for channel in self._channels:
+                skip_far(channel.chain, skipped)
 
     def expect_delay_jump(self) -> None:
         """Say that audio was lost or inserted on one side. This speeds up recovery."""
@@ -269,6 +300,7 @@ class EchoCanceller:
             "saved": self._encode(),
             "snapshots": [channel.snapshot() for channel in self._channels],
             "queue": self._queue,
+            "queue_sync": self._queue_sync.snapshot(),
             "mic_count_fixed": self._mic_count_fixed,
         }
         data = pickle.dumps(state, _PICKLE_PROTOCOL)
@@ -280,6 +312,8 @@ class EchoCanceller:
         state = pickled if isinstance(pickled, dict) else _checked_state(pickled)
         self._start(*state_file.decode(io.BytesIO(state["saved"]), "the pickle"))
         self._queue, self._mic_count_fixed = state["queue"], state["mic_count_fixed"]
+        if "queue_sync" in state:
+            self._queue_sync.resume(state["queue_sync"])
         for channel, snapshot in zip(self._channels, state["snapshots"], strict=True):
             channel.resume(snapshot)
 

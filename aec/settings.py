@@ -45,6 +45,7 @@ class Settings:
     gamma: float = _number(limits.DEFAULT_GAMMA, limits.MIN_GAMMA, limits.MAX_GAMMA)
     epsilon: float | None = _number(None, limits.MIN_EPSILON, limits.MAX_EPSILON)
     denoise: bool = _option(False, checked_flag)
+    agc: bool = _option(False, checked_flag)
     low_latency: bool = _option(False, checked_flag)
 
     def __post_init__(self) -> None:

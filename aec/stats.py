@@ -19,6 +19,7 @@ class Stats:
         converged: The filter has learned the echo path, and the path still fits.
         warnings: What is wrong with the input and what to do about it, in plain words.
         far_silent_s: How long the far end has been silent; 0 while it has sound.
+        voice_probability: Of a near-end voice in the latest frame, echo aside: 0 to 1.
     """
 
     erle_db: float | None
@@ -30,6 +31,7 @@ class Stats:
     warnings: tuple[str, ...]
     # A field that is added needs a default, which stats pickled by earlier releases then get.
     far_silent_s: float | None = None
+    voice_probability: float | None = None
 
     @property
     def faults(self) -> tuple[Fault, ...]:

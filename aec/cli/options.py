@@ -69,6 +69,12 @@ _CANCELLER_OPTIONS = {
     "denoise": click.option(
         "--denoise", is_flag=True, default=None, help="Also remove the room's noise and rumble."
     ),
+    "agc": click.option(
+        "--agc",
+        is_flag=True,
+        default=None,
+        help="Also bring the voice to a steady level (automatic gain control).",
+    ),
     "suppress": click.option(
         "--no-suppress",
         "suppress",

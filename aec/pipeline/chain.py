@@ -54,7 +54,7 @@ from aec.stages.detectors.far_activity import (
     make_far_activity,
 )
 from aec.stages.detectors.input_monitor import InputMonitor, make_input_monitor, monitor_input
-from aec.stages.detectors.near_end import NearEnd, detect_near_end, make_near_end
+from aec.stages.detectors.near_end import NearEnd, detect_near_end, make_near_end, speaks_now
 from aec.stages.detectors.numeric_monitor import (
     NumericMonitor,
     make_numeric_monitor,
@@ -63,6 +63,13 @@ from aec.stages.detectors.numeric_monitor import (
 )
 from aec.stages.detectors.order_monitor import OrderMonitor, make_order_monitor, monitor_order
 from aec.stages.detectors.path_monitor import PathMonitor, make_path_monitor, monitor_path
+from aec.stages.gain_control import (
+    GainControl,
+    apply_gain,
+    configure_gain_control,
+    make_gain_control,
+    update_gain,
+)
 from aec.stages.linear.band_gains import BandGains, clear_gains, make_band_gains, update_gains
 from aec.stages.linear.divergence_guard import (
     DivergenceGuard,
@@ -113,7 +120,7 @@ from aec.stages.postfilter.deep_filter import (
     deep_filter,
     make_deep_filter,
 )
-from aec.stages.postfilter.features import Features, extract_features, make_features
+from aec.stages.postfilter.features import Features, extract_features, make_features, store_far
 from aec.stages.postfilter.gains import Gains, configure_gains, make_gains, spread_gains
 from aec.stages.postfilter.high_band import HighBand, make_high_band, update_high_band
 from aec.stages.postfilter.network import (
@@ -151,6 +158,7 @@ class Port(NamedTuple):
     mic: Array  # (sample, 1)
     far: Array  # (sample, channel)
     out: Array
+    gains: Array  # (sample,): of the gain control
 
 
 class Chain(NamedTuple):
@@ -188,6 +196,7 @@ class Chain(NamedTuple):
     deep_filter: DeepFilter
     out_stft: InverseStft
     ready: Array  # the last finished frame of output
+    gain_control: GainControl
     # detectors
     far_activity: FarActivity
     echo_state: EchoState
@@ -212,7 +221,7 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
     )
     port = _PORT_SAMPLES // frame * frame
     return Chain(
-        port=Port(zeros(port, 1), zeros(port, settings.far_channels), zeros(port)),
+        port=Port(zeros(port, 1), zeros(port, settings.far_channels), zeros(port), zeros(port)),
         transform=make_transform(frame),
         mic=make_conditioner(settings, is_mic=True),
         far=make_conditioner(settings, is_mic=False),
@@ -242,6 +251,7 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
         deep_filter=make_deep_filter(settings),
         out_stft=make_inverse_stft(settings),
         ready=zeros(frame),
+        gain_control=make_gain_control(settings),
         far_activity=make_far_activity(settings),
         echo_state=make_echo_state(settings),
         near_end=make_near_end(),
@@ -265,6 +275,7 @@ def configure_chain(chain: Chain, settings: Settings) -> None:
     configure_gains(chain.gains, settings)
     configure_comfort_noise(chain.comfort, settings)
     configure_deep_filter(chain.deep_filter, settings)
+    configure_gain_control(chain.gain_control, settings)
 
 
 def switch_off(chain: Chain, stage: str) -> None:
@@ -314,6 +325,9 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
                 copy(chain.ready, target)
             elif not immediate:
                 port.out[end - 1] = chain.ready[0]
+        apply_gain(chain.gain_control, target, port.gains[end - target.size : end])
+        if last == frame:
+            _control_gain(chain)
             if (
                 chain.controller.scalars[0].task
                 or chain.order_monitor.scalars[0].classification_pending
@@ -321,6 +335,24 @@ def run_chain(chain: Chain, start: int, stop: int) -> int:
             ):
                 return end
     return 0
+
+
+@kernel
+def analyse_skipped(chain: Chain, far: Array) -> None:
+    """Condition far-end audio that has no mic audio, in place, and store its spectra.
+
+    Those are stored in whole frames: a last part of half a frame or more counts as one.
+    """
+    frame = chain.ready.size
+    for start in range(0, len(far), frame):
+        part = far[start : start + frame]
+        condition(chain.far, part, 0)
+        for i in range(len(part)):
+            for channel in range(far.shape[1]):
+                part[i, channel] = chain.far.samples[channel, i]
+        if 2 * len(part) >= frame:
+            _analyse_far(chain)
+            store_far(chain.features, chain.far_stft.spectrum)
 
 
 @routine
@@ -333,14 +365,19 @@ def _filter_samples(chain: Chain, first: int, last: int) -> None:
 
 @routine
 def _analyse(chain: Chain) -> None:
+    _analyse_far(chain)
+    analyse(chain.mic_stft, chain.transform, chain.mic.samples[0])
+    whiten(chain.white_mic, chain.mic_stft.spectrum)
+    track_delay(chain.estimator, chain.transform, chain.white_mic)
+
+
+@routine
+def _analyse_far(chain: Chain) -> None:
     detect_far_activity(chain.far_activity, chain.far.samples)
     _mix_down(chain.far.samples, chain.far_mix)
-    analyse(chain.mic_stft, chain.transform, chain.mic.samples[0])
     analyse(chain.far_stft, chain.transform, chain.far_mix)
-    whiten(chain.white_mic, chain.mic_stft.spectrum)
     whiten(chain.white_far, chain.far_stft.spectrum)
     store_earlier(chain.estimator, chain.white_far)
-    track_delay(chain.estimator, chain.transform, chain.white_mic)
 
 
 @routine
@@ -443,6 +480,15 @@ def _monitor(chain: Chain) -> None:
         echo.converged > 0,
     )
     monitor_path(chain.path_monitor, chain.block, chain.echo_state, chain.drift.scalars[0].ppm)
+
+
+@routine
+def _control_gain(chain: Chain) -> None:
+    """While an echo may be heard, amplify only a voice, and only once the echo is removed."""
+    echo, near = chain.echo_state.scalars[0], chain.near_end.scalars[0]
+    separable = echo.converged > 0 or is_surely_absent(chain.echo_state)
+    may_amplify = echo.audible_frames == 0 or (near.hangover_frames > 0 and separable)
+    update_gain(chain.gain_control, chain.ready, speaks_now(chain.near_end), may_amplify)
 
 
 @routine

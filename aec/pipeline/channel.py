@@ -12,6 +12,7 @@ from aec.pipeline.readout import StatsReader, update_readout
 from aec.pipeline.realign import expect_jump, realign, warm_up
 from aec.pipeline.warm_start import Learned, learned_by
 from aec.settings import Settings
+from aec.stages import gain_control
 from aec.stages.alignment.delay_line import delayed, follows_drift
 from aec.stages.detectors.numeric_monitor import note_reset
 from aec.stages.detectors.order_monitor import classify_order
@@ -45,6 +46,11 @@ class Channel:
         while position := self._run(position, count):
             self._do_tasks(position)
         return self._out.copy()
+
+    def copy_gains(self, first: "Channel") -> None:
+        """Use the gain control's gains of the chunk that `first` has just processed."""
+        gain_control.link(self.chain.gain_control)
+        self.chain.port.gains[...] = first.chain.port.gains
 
     def _fit_port(self, count: int) -> None:
         """The views are kept, as most callers pass chunks of one length."""
@@ -115,6 +121,21 @@ class Channel:
         else:
             taps = taps_of(chain.transform, chain.block.main.weights)
         return np.stack([delayed(chain.line, channel) for channel in taps], axis=1)
+
+
+def process_all(channels: list[Channel], mic: Array, far: Array) -> Array:
+    """Clean each channel of `mic`. The first sets the gain of all, which keeps their balance."""
+    first = channels[0]
+    if len(channels) == 1:
+        return first.process(mic, far)
+    out, capacity = np.empty(mic.shape, np.float32), len(first.chain.port.out)
+    for start in range(0, len(mic), capacity):
+        part = slice(start, start + capacity)
+        for index, channel in enumerate(channels):
+            if index:
+                channel.copy_gains(first)
+            out[part, index : index + 1] = channel.process(mic[part, index : index + 1], far[part])
+    return out
 
 
 @cache

@@ -37,6 +37,7 @@ def make_readout(settings: Settings) -> Readout:
             converged=0,
             faults=0,
             far_silent_s=0.0,
+            voice_probability=0.0,
         ),
     )
 
@@ -52,6 +53,7 @@ def update_readout(chain: "Chain") -> None:
     figures.delay_ms = 1000 * lag / sample_rate if echo.delay_known else _UNKNOWN
     figures.drift_ppm = chain.drift.scalars[0].ppm if drift_known else _UNKNOWN
     figures.near_end_active = chain.near_end.scalars[0].hangover_frames > 0
+    figures.voice_probability = chain.near_end.scalars[0].probability
     figures.converged = echo.converged and is_confirmed(chain.echo_state)
     figures.faults = diagnose(chain)
     figures.far_silent_s = silent_samples / sample_rate
@@ -68,7 +70,8 @@ class StatsReader:
         self._unpack, self._bytes = struct.Struct(layout).unpack, record.view("u1").data
 
     def read(self) -> Stats:
-        erle, linear, delay, drift, active, converged, faults, silent = self._unpack(self._bytes)
+        figures = self._unpack(self._bytes)
+        erle, linear, delay, drift, active, converged, faults, silent, voice = figures
         stats = object.__new__(Stats)
         fields = stats.__dict__
         fields["erle_db"] = None if erle == _UNKNOWN else erle
@@ -79,4 +82,5 @@ class StatsReader:
         fields["converged"] = converged > 0
         fields["warnings"] = warnings_of(faults)
         fields["far_silent_s"] = silent
+        fields["voice_probability"] = voice
         return stats

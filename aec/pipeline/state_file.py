@@ -13,7 +13,7 @@ from aec.pipeline.warm_start import Learned
 from aec.settings import Settings
 
 FORMAT = "tacldm-aec state"
-# Versions 2 and 3 added options. A file of an earlier version gets their defaults.
+# Versions 2 and 3 added options, and 3 a field. A file of an earlier version gets their defaults.
 VERSION = 3
 
 _HEADER = "header.json"
@@ -27,6 +27,7 @@ class Field(NamedTuple):
     shape: tuple[int, ...]
     lowest: float
     highest: float
+    default: float | None = None  # for a file of an earlier version, which lacks the field
 
 
 def field_limits(settings: Settings) -> dict[str, Field]:
@@ -45,6 +46,7 @@ def field_limits(settings: Settings) -> dict[str, Field]:
         "far_power": Field((), 0, 1e9),
         "speaker_level": Field((), 1e-6, 1e3),  # the distortion curves divide by it
         "speaker_mix": Field((3,), -3, 3),
+        "voice_gain_db": Field((), -15, 30, default=0.0),
     }
 
 
@@ -103,6 +105,8 @@ def _decode_members(archive: zipfile.ZipFile, header: Any) -> tuple[Settings, li
 
 
 def _read_field(archive: zipfile.ZipFile, mic: int, name: str, field: Field) -> Any:
+    if field.default is not None and f"mic{mic}/{name}.npy" not in archive.namelist():
+        return field.default
     limit_bytes = 8 * int(np.prod(field.shape)) + _NPY_HEADER_BYTES
     value = np.load(io.BytesIO(_read(archive, f"mic{mic}/{name}.npy", limit_bytes)))
     if value.shape != field.shape or value.dtype.kind not in "fiu":

@@ -10,6 +10,7 @@ from aec.pipeline.delay_controller import restore_at
 from aec.pipeline.readout import update_readout
 from aec.pipeline.realign import apply_changes
 from aec.settings import Settings
+from aec.stages import gain_control
 from aec.stages.alignment import drift
 from aec.stages.detectors.echo_state import GOOD_ERROR_RATIO, USEFUL_ERROR_RATIO
 from aec.stages.linear import dual_filter, loudspeaker, path_gain
@@ -32,6 +33,7 @@ class Learned(NamedTuple):
     far_power: float
     speaker_level: float
     speaker_mix: Array
+    voice_gain_db: float
 
 
 def suits(learned: Learned, saved: Settings, wanted: Settings) -> bool:
@@ -65,11 +67,13 @@ def learned_by(chain: Chain) -> Learned:
         far_power=float(path_gain.usual_far_power(block.gain)),
         speaker_level=float(chain.speaker.scalars[0].level),
         speaker_mix=chain.speaker.mix.copy(),
+        voice_gain_db=float(chain.gain_control.scalars[0].voice_gain_db),
     )
 
 
 def warm_start(chain: Chain, learned: Learned) -> None:
     """Give a fresh chain what another has learned. Later audio must confirm the path."""
+    gain_control.warm_start(chain.gain_control, learned.voice_gain_db)
     if learned.fit > USEFUL_ERROR_RATIO and learned.lag_samples < 0:
         return
     block = chain.block

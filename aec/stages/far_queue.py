@@ -70,6 +70,17 @@ class FarQueue:
                 self._resampler = None
         return out
 
+    def peek(self, count: int) -> np.ndarray:
+        """The next `count` samples, or as many as there are, without removing them."""
+        parts = [np.zeros((0, self._channels), np.float32)]
+        with self._editing:
+            for chunk in self._chunks:
+                if count <= 0:
+                    break
+                parts.append(chunk[:count])
+                count -= len(chunk)
+        return np.concatenate(parts)
+
     def clear(self) -> None:
         """Drop all that is queued."""
         with self._feeding, self._editing:

@@ -26,6 +26,7 @@ UNUSUAL = {
     "gamma": 5,
     "epsilon": 0.5,
     "denoise": True,
+    "agc": True,
     "low_latency": True,
 }
 ADJUSTABLE = {"strength": 1.0, "denoise": True}
@@ -55,7 +56,7 @@ def test_options_can_be_read_after_a_load_and_from_a_pickle(options, tmp_path):
         assert {name: getattr(canceller, name) for name in options} == options
 
 
-@pytest.mark.parametrize("name", sorted(set(NAMES) - set(ADJUSTABLE)))
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {*ADJUSTABLE, "agc"}))
 def test_assigning_to_a_fixed_option_raises(name):
     canceller = aec.EchoCanceller(RATE)
     with pytest.raises(AttributeError, match=f"^{name} is fixed"):

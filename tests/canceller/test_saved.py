@@ -165,7 +165,7 @@ def test_a_field_at_its_limit_is_harmless(saved, name, end):
 
 @pytest.mark.parametrize("name", Learned._fields)
 def test_a_field_beyond_its_limits_is_refused_by_name(saved, name):
-    _, lowest, highest = LIMITS[name]
+    _, lowest, highest, _ = LIMITS[name]
     for value in (np.nextafter(lowest, -np.inf), np.nextafter(highest, np.inf), np.nan):
         set_field(saved, name, value)
         with pytest.raises(ValueError, match=f"is damaged.*its {name} is not from"):

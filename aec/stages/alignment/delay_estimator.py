@@ -254,6 +254,24 @@ def clear_coherence(coherence: Coherence) -> None:
         coherence.null_power[lag] = coherence.significance[lag] = 0.0
 
 
+def lengthen_lag(estimator: DelayEstimator, samples: int) -> None:
+    """The earlier signal has been advanced. That makes the coherence so far invalid."""
+    state = estimator.scalars[0]
+    if state.lag >= 0:
+        state.lag += samples
+    state.consecutive_hits = 0
+    for array in (*estimator.long_term, *estimator.short_term):
+        array[...] = 0
+
+
+def clear_evidence(estimator: DelayEstimator) -> None:
+    """`reset_lag` between frames, in NumPy. It also clears the history."""
+    state = estimator.scalars[0]
+    state.lag, state.consecutive_hits, state.confirmed, state.significance = -1, 0, 0, 0.0
+    for array in (*estimator.long_term, estimator.history, estimator.powers):
+        array[...] = 0
+
+
 def change_path(estimator: DelayEstimator, change: PathChange) -> None:
     """Take the lag of a restored path, and discard the coherence of any other lag."""
     state = estimator.scalars[0]

@@ -115,6 +115,15 @@ def read_history(line: DelayLine, delay: int, count: int) -> Array:
     return samples
 
 
+def insert(line: DelayLine, samples: Array, filled: int) -> None:
+    """Append `samples` (channel, sample) to the history, `filled` samples into a frame."""
+    length = line.history.shape[1] - SINC_TAPS
+    end = line.scalars[0].frame_start + filled
+    oldest_first = np.roll(line.history[:, :length], -end, axis=1)
+    line.history[:, :length] = np.roll(np.hstack([oldest_first, samples])[:, -length:], end, axis=1)
+    line.history[:, length:] = line.history[:, :SINC_TAPS]
+
+
 def delayed(line: DelayLine, taps: Array) -> Array:
     """The response of this line followed by `taps`, for one channel."""
     whole, phase = _quantise(line.scalars[0].delay)

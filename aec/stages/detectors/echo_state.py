@@ -38,6 +38,7 @@ _NEVER_FRAMES = 1 << 40
 
 class EchoState(NamedTuple):
     timeout_frames: int
+    frame: int
     scalars: Scalars
 
 
@@ -45,6 +46,7 @@ def make_echo_state(settings: Settings) -> EchoState:
     timeout = settings.frames_in(settings.max_delay_ms) + _TIMEOUT_FRAMES
     return EchoState(
         timeout,
+        settings.frame,
         scalars(
             echo_expected=0,  # the delayed far end is active, so its echo should be in this frame
             absent_frames=0,  # frames since the timeout ran out; 0 while there may be an echo
@@ -52,6 +54,7 @@ def make_echo_state(settings: Settings) -> EchoState:
             diverged=0,  # the main filter's path does not fit
             main_frozen=0,  # and it is a validated one, so the filter does not adapt
             converged=0,
+            audible_frames=0,  # for which the echo of the latest far-end sound may still be heard
             event=NO_EVENT,
             unconfirmed_frames=_NEVER_FRAMES,  # since a frame last showed that the path fits
             good_frames=0,
@@ -78,6 +81,10 @@ def update_echo_state(
     state.main_frozen = state.diverged and filters.main_is_validated
     state.delay_known = found.lag >= 0 and state.frames_left > 0
     state.converged = filters.main_is_validated and state.delay_known and not state.diverged
+    state.audible_frames = max(state.audible_frames - 1, 0)
+    if far.scalars[0].playing or (state.echo_expected and state.delay_known):
+        until_tail_ends = found.lag // echo_state.frame + len(engine.prior.shape)
+        state.audible_frames = until_tail_ends if state.delay_known else far.ringing_frames
 
 
 @routine

@@ -33,3 +33,9 @@ def detect_near_end(near_end: NearEnd, probability: float) -> None:
     if state.cusum >= threshold:
         state.hangover_frames = _HANGOVER_FRAMES
     state.hangover_frames = max(state.hangover_frames - 1, 0)
+
+
+@routine
+def speaks_now(near_end: NearEnd) -> bool:
+    """Whether this very frame holds a voice: the hangover does not count."""
+    return near_end.scalars[0].cusum >= near_end.cusum_threshold

@@ -11,6 +11,7 @@ from aec.settings import Settings
 from aec.stages.alignment.delay_estimator import (
     SIGNIFICANT,
     DelayEstimator,
+    clear_evidence,
     make_delay_estimator,
     reset_lag,
     store_earlier,
@@ -38,6 +39,7 @@ _ECHO_FRACTION, _ECHO_FRACTION_SMOOTHING = 0.5, 0.002
 _EXCERPT_RATE = 8000
 _EXCERPT_MS, _MIN_EXCERPT_MS = 4000, 2000
 _FRAMES_BETWEEN_CLASSIFICATIONS = 200
+_STEADY_FRAMES = 30  # 300 ms, in which the forward estimator finds an echo if there is one
 
 
 class OrderMonitor(NamedTuple):
@@ -152,3 +154,21 @@ def is_out_of_order(monitor: OrderMonitor) -> bool:
 def is_swapped(monitor: OrderMonitor) -> bool:
     """If the signals are out of order and not swapped, the reference is late."""
     return monitor.scalars[0].votes > 0
+
+
+def far_lateness(monitor: OrderMonitor) -> int:
+    """By how many samples the far end comes after its echo; 0 if it does not.
+
+    A far end that repeats the near-end voice also comes after the mic, but it has its own echo.
+    """
+    state = monitor.scalars[0]
+    steady = state["reversed_frames"] >= _STEADY_FRAMES
+    late = steady and state["echo_fraction"] < _ECHO_FRACTION
+    return int(monitor.backward.scalars[0]["lag"]) if late else 0
+
+
+def reset_order(monitor: OrderMonitor) -> None:
+    """The far end has been moved, so the evidence so far no longer holds."""
+    state = monitor.scalars[0]
+    state.frames = state.reversed = state.reversed_frames = state.votes = 0
+    clear_evidence(monitor.backward)

@@ -391,6 +391,12 @@ def change_path(engine: DualFilter, transform: Transform, change: PathChange, fa
     refill(engine.far, transform, far)
 
 
+def replace_far(engine: DualFilter, transform: Transform, far: Array) -> None:
+    """The far end has skipped ahead, so the stored mic frames no longer belong to it."""
+    discard_frames(engine.reuse)
+    refill(engine.far, transform, far)
+
+
 def warm_start(
     engine: DualFilter, transform: Transform, taps: Array, uncertainty: Array, error_ratio: float
 ) -> None:

@@ -209,6 +209,11 @@ def change_path(
     else:
         engine.weights[...] = taps[:, ::-1]
     engine.profile[...] = _step_profile(prior)
+    replace_far(engine, far)
+
+
+def replace_far(engine: TimeDomainFilter, far: Array) -> None:
+    """`far` is the latest far end, up to the present frame. Adaptation pauses for that frame."""
     count = engine.weights.shape[1]
     engine.far[:, :count] = emphasised(far[:, -count - 1 :], engine.pole)
     engine.previous_far[...] = far[:, -1]

@@ -130,6 +130,13 @@ def make_features(settings: Settings, pole: float, lags: int) -> Features:
 
 
 @routine
+def store_far(features: Features, spectrum: Array) -> None:
+    state = features.scalars[0]
+    state.newest = (state.newest - 1) % len(features.far_history)
+    copy(flat(spectrum), flat(features.far_history[state.newest]))
+
+
+@routine
 def extract_features(
     features: Features,
     engine: DualFilter,
@@ -146,8 +153,7 @@ def extract_features(
     `subtracted` is the gain that the divergence guard gave the echo estimate.
     """
     state, found, history = features.scalars[0], estimator.scalars[0], features.far_history
-    state.newest = (state.newest - 1) % len(history)
-    copy(flat(far), flat(history[state.newest]))
+    store_far(features, far)
     guess = found.guess_frames
     lag = (found.lag + features.frame // 2) // features.frame if found.lag >= 0 else guess
     aligned = history[(state.newest + min(lag, len(history) - 1)) % len(history)]

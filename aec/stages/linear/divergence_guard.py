@@ -20,8 +20,9 @@ _POWER_SMOOTHING = 0.15  # per frame, 60 ms: longer than a pitch period, shorter
 _MAX_SMOOTHED_TO_FRAME_POWER = 8.0
 _FADE_MS = 1.0  # of a change in the estimate's gain: just long enough not to click
 # The sample engine cannot look a frame ahead, so its per-frame test uses powers smoothed over half
-# a frame.
+# a frame. They lag the signal, so its limit is 0.6 dB lower. By trial.
 _SAMPLE_SMOOTHING_MS = 5.0
+_MAX_SAMPLE_POWER_RATIO = 1.4
 _RECOVERY_SPEED = 4  # the gain moves this much faster than those powers: in 1.25 ms, like the fade
 
 
@@ -113,7 +114,7 @@ def subtract_samples(
         state.short_cross += smoothing * (mic[i] * echo[i] + TINY_POWER - state.short_cross)
         state.short_echo += smoothing * (echo[i] * echo[i] + TINY_POWER - state.short_echo)
         limit = _largest_safe_gain(
-            state.short_mic, state.short_cross, state.short_echo, _MAX_FRAME_POWER_RATIO
+            state.short_mic, state.short_cross, state.short_echo, _MAX_SAMPLE_POWER_RATIO
         )
         state.gain = min(
             state.gain + _RECOVERY_SPEED * smoothing * (state.target_gain - state.gain), limit

@@ -99,7 +99,7 @@ from aec.stages.linear.mic_clipping import (
     restore_frame,
     track_ceilings,
 )
-from aec.stages.linear.path_gain import detect_volume_drop
+from aec.stages.linear.path_gain import detect_volume_drop, far_confidence
 from aec.stages.linear.tap_prior import earliest_partition
 from aec.stages.linear.time_domain_filter import (
     TimeDomainFilter,
@@ -451,7 +451,7 @@ def _postfilter(chain: Chain) -> None:
         if gains_in_use or chain.scalars[0].frames % _IDLE_DECODER_STRIDE == 0:
             run_decoder(chain.network, denoise)
         may_echo = may_echo and not is_surely_absent(chain.echo_state)
-        echo, activity = chain.block.main.echo_spectrum, chain.block.gain.scalars[0].activity
+        echo, activity = chain.block.main.echo_spectrum, far_confidence(chain.block.gain)
         update_high_band(chain.high_band, error, echo, outputs[VOICE], activity)
         spread_gains(chain.gains, outputs, chain.high_band, may_echo)
         gains, mic, out = chain.gains.by_bin, chain.mic_stft.spectrum, chain.out_stft.spectrum

@@ -49,7 +49,7 @@ def update_high_band(
         powers[_ERROR, band] = total(power(load_complex(error, k)))
         powers[_ECHO, band] = total(power(load_complex(echo, k)))
     leakage_smoothing = _LEAKAGE_SMOOTHING * far_activity * (1.0 - voice) ** 4
-    limit = 1.0 - far_activity * max(1.0 - voice / _OPEN_VOICE_PROBABILITY, 0.0)
+    limit = 1.0 - far_activity * max(1.0 - (voice / _OPEN_VOICE_PROBABILITY) ** 2, 0.0)
     for band in range(0, stage.gains.size, LANES):
         error_power = load(powers, (_ERROR, band)) + TINY_POWER
         held = load(powers, (_HELD_ECHO, band)) * _ECHO_HOLD

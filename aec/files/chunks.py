@@ -59,7 +59,8 @@ def chunks_in(file: BinaryIO, start: int = 0) -> Iterator[Chunk]:
     file.seek(start)
     if not (order := byte_order(file.read(FILE_HEADER_BYTES))):
         return
-    place, ds64, past_audio = start + FILE_HEADER_BYTES, None, False
+    place, past_audio = start + FILE_HEADER_BYTES, False
+    ds64: Chunk | None = None
     for _ in range(_MAX_CHUNKS):
         file.seek(place)
         head = file.read(FILE_HEADER_BYTES)

@@ -25,7 +25,7 @@ _AAC_PADDING = 2048  # samples that an encoder may add at either end
 _LOSSLESS_SUBTYPES = {"s32": "PCM_24", "flt": "FLOAT", "dbl": "DOUBLE"}
 _PYAV_VERSION = int(av.__version__.split(".")[0])
 # Before version 19, PyAV raises on a tag that is not UTF-8 unless given this option.
-_TAG_DECODING: dict[str, Any] = {"metadata_errors": "replace"} if _PYAV_VERSION < 19 else {}
+_TAG_DECODING: dict[str, Any] = {"metadata_errors": "surrogateescape"} if _PYAV_VERSION < 19 else {}
 # Older Macs have no wheel of a later one. It has no chapters, and crashes on copying a data stream.
 IS_BEFORE_PYAV_16 = _PYAV_VERSION < 16
 
@@ -143,6 +143,19 @@ def opened(path: Path) -> Iterator[Any]:
             raise UnknownFormatError from error
         with container:
             yield container
+
+
+@contextmanager
+def explain_ffmpeg_errors() -> Iterator[None]:
+    """For writing. FFmpeg's own errors name no remedy, and not all are OSError or ValueError."""
+    try:
+        yield
+    except av.FFmpegError as error:
+        if isinstance(error, OSError):
+            raise OSError(error.errno, error.strerror) from error
+        raise ValueError(
+            f"cannot write the output in this format ({error.strerror}); write a .wav file"
+        ) from error
 
 
 def chapters_of(container: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from typing import Any
 import av
 
 from aec.files.atomic import replacing
-from aec.files.container import UnknownFormatError, chapters_of, opened
+from aec.files.container import UnknownFormatError, chapters_of, explain_ffmpeg_errors, opened
 from aec.files.ogg import copy_with_comments, opus_comments
 from aec.files.tags import TIME_REFERENCE, Marker, Picture, Tags
 from aec.files.wav_tags import append_chunks, marker_chunks, tag_chunks
@@ -25,7 +25,7 @@ _TECHNICAL = re.compile(
 )
 _PICTURE_MUXERS = ("mp4", "flac", "mp3", "aiff")
 # The muxer and its options, for each container whose finished file is copied to add the tags.
-_COPYING_MUXERS = {
+_COPYING_MUXERS: dict[str, tuple[str, dict[str, str]]] = {
     "FLAC": ("flac", {}),
     "AIFF": ("aiff", {"write_id3v2": "1"}),
     "CAF": ("caf", {}),
@@ -48,10 +48,19 @@ def read_tags(path: Path) -> Tags:
 def descriptive(tags: Mapping[str, str]) -> dict[str, str]:
     """Those that stay true when the audio is cleaned, with their names as FFmpeg writes them."""
     return {
-        key.lower() if key.isupper() else key: value
+        _as_unicode(key.lower() if key.isupper() else key): _as_unicode(value)
         for key, value in tags.items()
         if not _TECHNICAL.fullmatch(key)
     }
+
+
+def _as_unicode(text: str) -> str:
+    """PyAV keeps bytes that are not UTF-8 as surrogates. Such tags are mostly from Windows."""
+    content = text.encode(errors="surrogateescape")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace")
 
 
 def add_tags(output: Any, tags: Tags, *, with_pictures: bool = True) -> None:
@@ -66,6 +75,7 @@ def add_tags(output: Any, tags: Tags, *, with_pictures: bool = True) -> None:
     output.mux(packets)
 
 
+@explain_ffmpeg_errors()
 def tag_finished_file(path: Path, container: str, sample_rate: int, tags: Tags) -> None:
     """Add what the format can hold to a file from libsndfile, which knows only ten tags."""
     if container in ("WAV", "RF64"):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import av
 import numpy as np
 
-from aec.files.container import IS_BEFORE_PYAV_16, Track, chapters_of, opened
+from aec.files.container import IS_BEFORE_PYAV_16, Track, chapters_of, explain_ffmpeg_errors, opened
 from aec.files.ffmpeg_tags import add_tags, descriptive
 from aec.files.tags import Tags
 
@@ -51,28 +51,30 @@ def writing_track(
 
     With `replaced`, the new track takes its place, and the other streams of its file are copied.
     """
-    with ExitStack() as stack:
+    rate = form.sample_rate
+    with explain_ffmpeg_errors(), ExitStack() as stack:
         options = _muxer_options(form.container, tags)
         file = stack.enter_context(path.open("wb"))
         output = stack.enter_context(av.open(file, "w", _MUXERS[form.container], options))
+        copier: _Copier | None
         if replaced:
             source = stack.enter_context(opened(replaced.path))
             stream, copier = _mirror(source, output, replaced, form)
         else:
             stream, copier = _add_encoder(output, form), None
         add_tags(output, tags, with_pictures=not replaced)
-        position = round(replaced.origin_s * form.sample_rate) if replaced else 0
+        position = round((replaced.origin_s - _shift_s(replaced, form)) * rate) if replaced else 0
 
         def write(audio: np.ndarray) -> None:
             nonlocal position
             kind, dtype = ("s32", np.int32) if audio.dtype == np.int32 else ("flt", np.float32)
             samples = np.ascontiguousarray(audio, dtype).reshape(1, -1)
             frame = av.AudioFrame.from_ndarray(samples, kind, _layout(form))
-            frame.sample_rate, frame.pts = form.sample_rate, position
-            frame.time_base = Fraction(1, form.sample_rate)
+            frame.sample_rate, frame.pts = rate, position
+            frame.time_base = Fraction(1, rate)
             position += len(audio)
             if copier:
-                copier.copy_until(position / form.sample_rate)
+                copier.copy_until(position / rate)
             output.mux(stream.encode(frame))
 
         yield write
@@ -105,8 +107,8 @@ def check_streams(track: Track, container: str, path: Path) -> list[str]:
 class _Copier:
     """Copies packets as they are, in step with the new track, so that the muxer buffers little."""
 
-    def __init__(self, source: Any, output: Any, copies: dict[int, Any]) -> None:
-        self._output, self._copies = output, copies
+    def __init__(self, source: Any, output: Any, copies: dict[int, Any], shift_s: float) -> None:
+        self._output, self._copies, self._shift_s = output, copies, shift_s
         self._packets = _packets(source)
         self._last_dts: dict[int, int] = {}
         self._time_s = -float("inf")
@@ -116,6 +118,10 @@ class _Copier:
             index = packet.stream.index
             if not packet.size or index not in self._copies:
                 continue
+            shift = round(self._shift_s / float(packet.time_base))
+            packet.pts, packet.dts = (
+                t if t is None else t - shift for t in (packet.pts, packet.dts)
+            )
             if packet.dts is not None:
                 # Browsers stamp packets by the wall clock, but a muxer needs them in order.
                 packet.dts = max(packet.dts, self._last_dts.get(index, packet.dts - 1) + 1)
@@ -148,7 +154,13 @@ def _mirror(source: Any, output: Any, replaced: Track, form: TrackFormat) -> tup
         stream.metadata.update(descriptive(original.metadata))
         stream.disposition = original.disposition.value
         streams[original.index] = stream
-    return streams.pop(replaced.stream_index), _Copier(source, output, streams)
+    encoder = streams.pop(replaced.stream_index)
+    return encoder, _Copier(source, output, streams, _shift_s(replaced, form))
+
+
+def _shift_s(replaced: Track, form: TrackFormat) -> float:
+    """How much earlier all streams are placed. In MP4 and MOV, a late start plays as a pause."""
+    return replaced.origin_s if form.container in ("MP4", "MOV") else 0.0
 
 
 def _other_streams(source: Any, track: Track) -> list[Any]:
@@ -169,7 +181,14 @@ def _muxer_options(container: str, tags: Tags) -> dict[str, str]:
 
 
 def _add_copy(output: Any, stream: Any) -> Any:
-    return output.add_stream_from_template(stream, opaque=True)
+    copy = output.add_stream_from_template(stream, opaque=True)
+    if stream.type == "video" and output.format.name in ("mp4", "mov"):
+        # PyAV drops the codec's tag. Apple's players need ProRes's own, and "hvc1" for HEVC.
+        if "mov" in stream.container.format.name and not _is_cover(stream):
+            copy.codec_context.codec_tag = stream.codec_context.codec_tag
+        elif stream.codec_context.name == "hevc":
+            copy.codec_context.codec_tag = "hvc1"
+    return copy
 
 
 def _can_hold(container: str, stream: Any) -> bool:

@@ -89,21 +89,22 @@ class ResultTable:
         names = [known.get(_column_name(cell), _text(cell)) for cell in header]
         self._added_columns = [n for n in dict.fromkeys(names) if n and n not in self._columns]
         for cells in rows:
-            row = {name: self._value(name, cell) for name, cell in zip(names, cells, strict=False)}
+            texts = dict(zip(names, map(_text, cells), strict=False))
+            has_points = _has_decimal_points(texts.get(name, "") for name in self._result_columns)
+            row = {name: self._value(name, text, has_points) for name, text in texts.items()}
             if row.get("mic"):
                 yield row
 
-    def _value(self, name: str, cell: str) -> Any:
-        text = _text(cell)
+    def _value(self, name: str, text: str, has_points: bool) -> Any:
         if name == "warnings":
             return [text] if text else []
         if name == "error" or name not in self._result_columns:
             return text
         if name in _FLAG_COLUMNS:
-            number = _number(text)
+            number = _number(text, has_points)
             return _FLAGS.get(text.lower()) if number is None else bool(number)
         if not text.startswith("["):
-            return _number(text)
+            return _number(text, has_points)
         with suppress(ValueError):
             return json.loads(re.sub("[“”]", '"', text))
         return None
@@ -164,10 +165,17 @@ def _key(mic: str) -> str:
     return unicodedata.normalize("NFC", _text(stored)).replace("\\", "/")
 
 
-def _number(text: str) -> float | None:
-    """With a decimal point or comma. Of both, the first one separates thousands."""
+def _has_decimal_points(texts: Iterable[str]) -> bool:
+    """If a row's numbers do, the comma in 1,234 separates thousands."""
+    return any(re.fullmatch(r"[-−+]?[\d,]*\.\d+", text) for text in texts)
+
+
+def _number(text: str, has_points: bool) -> float | None:
+    """With a decimal point or comma, and with or without separators of thousands."""
     digits = re.sub(r"[\s']", "", text).replace("−", "-")
     digits = re.sub(r"^\((.*)\)$", r"-\1", digits)
+    if has_points and re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", digits):
+        digits = digits.replace(",", "")
     digits = re.sub(r"[.,](?=.*[.,])", "", digits).replace(",", ".")
     try:
         number = float(digits)

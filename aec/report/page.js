@@ -161,6 +161,8 @@ function fractionClicked(event) {
 }
 
 function setUpPlayer() {
+  // Otherwise an iPhone's silent switch mutes the page.
+  if (navigator.audioSession) navigator.audioSession.type = "playback";
   byId("play").onclick = togglePlaying;
   signalButtons.forEach((button, index) => (button.onclick = () => hear(index)));
   byId("position").oninput = ({ target }) => {

@@ -28,7 +28,6 @@ _SPECTROGRAM_ROWS = 128
 _LOWEST_HZ = 60
 _SPECTRUM_RANGE_DB = 80
 _QUIETEST_TOP_DB = -100
-_KINDS = {"whole": "Whole recording", "worst": "Worst", "typical": "Typical"}
 
 
 def write_page(
@@ -88,10 +87,9 @@ def _excerpts(excerpts: Sequence[Excerpt]) -> Iterable[dict[str, Any]]:
     spectra = [[_spectrogram_db(signal, rate) for signal in three] for three in signals]
     top_db = max(_QUIETEST_TOP_DB, *(three[0].max() for three in spectra))
     for excerpt, three in zip(excerpts, spectra, strict=True):
-        times = f"{clock_time(excerpt.start_s)} to {clock_time(excerpt.stop_s)}"
         yield {
             "kind": excerpt.kind,
-            "label": f"{_KINDS[excerpt.kind]}: {times}",
+            "label": f"{excerpt.kind.title()} at {clock_time(excerpt.start_s).removesuffix('.0')}",
             "start_s": excerpt.start_s,
             "stop_s": excerpt.stop_s,
             "sample_rate": rate,

@@ -38,8 +38,8 @@ _TEXTS = {
 }
 _WARNINGS = {
     (Cause.REFERENCE_MISSING,): (
-        "The reference (far) is missing for {}, so any echo there was left. Check whether the "
-        "loudspeaker's recording started late, was paused or stopped early."
+        "The loudspeaker's signal (the reference) is missing for {}, so any echo there was left. "
+        "Check whether its recorder started late, was paused or stopped early."
     ),
     (Cause.REFERENCE_UNMATCHED,): (
         "The loudspeaker's signal does not match the sound in the mic for {}, so any echo there "

@@ -132,6 +132,30 @@ def test_a_phones_video_keeps_its_rotation_timecode_and_place():
     np.testing.assert_array_equal(AudioFile("out.mov").read(), AudioFile("mic.wav").read())
 
 
+@pytest.mark.parametrize(
+    ("codec", "tag"), [("libx265 -tag:v hvc1", "hvc1"), ("prores_ks -profile:v 0", "apco")]
+)
+def test_a_picture_keeps_the_codec_tag_that_apples_players_need(codec, tag):
+    ffmpeg(f"{PICTURE} -i mic.wav -t 0.2 -c:v {codec} in.mov")
+    rewrite("in.mov", "out.mov")
+    assert probe("out.mov")["streams"][0]["codec_tag_string"] == tag
+
+
+def test_a_broadcast_that_starts_late_gives_an_mp4_that_starts_at_once():
+    ffmpeg(f"{PICTURE} -i mic.wav {CODECS['mp4']} -output_ts_offset 100 in.ts")
+    rewrite("in.ts", "out.mp4")
+    assert float(probe("out.mp4")["format"]["start_time"]) < 0.01
+    assert lag_s("out.mp4") == pytest.approx(0, abs=0.002)
+
+
+def test_a_tag_from_windows_is_read_in_its_code_page():
+    append_chunks(
+        Path("mic.wav"), packed_chunk(b"LIST", b"INFO" + packed_chunk(b"INAM", b"Zo\xeb"))
+    )
+    rewrite("mic.wav", "o.flac")
+    assert tags_of("o.flac")["title"] == "Zoë"
+
+
 def test_subtitles_are_copied_or_named_and_a_picture_is_never_dropped():
     Path("s.srt").write_text("1\n00:00:01,000 --> 00:00:02,000\nHello\n")
     ffmpeg(f"{PICTURE} -i mic.wav -i s.srt {CODECS['mkv']} -c:s srt in.mkv")

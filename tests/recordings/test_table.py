@@ -91,6 +91,12 @@ def test_an_odd_cell_loses_only_itself_and_a_users_column_is_kept(path):
     ]
 
 
+@pytest.mark.parametrize(("erle_db", "offset_ms"), [("41.25", 1200), ("41,25", 1.2)])
+def test_a_comma_before_three_digits_is_read_as_the_rest_of_the_row_shows(path, erle_db, offset_ms):
+    save_again(path, replaced(("41.25", erle_db), ("-1200.5", "1,200")))
+    assert ResultTable(path, COLUMNS).results(MICS[0]) == RESULTS | {"offset_ms": offset_ms}
+
+
 def test_a_damaged_table_never_stops_a_run(path):
     rng, content = np.random.default_rng(0), path.read_bytes()
     for _ in range(200):

@@ -169,8 +169,11 @@ def has_strong_drift(monitor: PathMonitor) -> bool:
 
 
 def change_path(monitor: PathMonitor, change: PathChange) -> None:
-    """The cross-spectra hold only at one delay. After a shift, the finding still holds."""
+    """The cross-spectra hold only at one delay, but a finding outlasts all but a reset.
+
+    A long echo itself makes the controller restore the path at one arrival and then at another.
+    """
     state = monitor.scalars[0]
     monitor.past_cross[...] = state.past_size = 0
-    if change.kind is not Kind.SHIFT:
+    if change.kind is Kind.RESET or (change.kind is Kind.RESTORE and not state.long_echo):
         state.blocks = state.long_echo = 0

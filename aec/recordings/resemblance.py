@@ -1,6 +1,7 @@
 """Tells from the audio alone whether a signal holds an echo of the far end."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,16 +15,25 @@ _COMPARED_S = 2
 _MAX_LEAD_HOPS = 4  # 40 ms: what precedes the far end by more is its source, and not its echo
 
 
-def resembles_far(
+class Resemblance(NamedTuple):
+    """`last_second` has the agreement at each delay, to be summed over a longer time."""
+
+    is_clear: bool
+    last_second: Agreement
+
+
+def compare_with_far(
     heard: Sequence[np.ndarray], far: Sequence[np.ndarray], sample_rate: int, max_delay_s: int
-) -> bool:
+) -> Resemblance:
     """Whether the last 2 s of `heard` match `far` at some delay. Both are rows of 100 ms."""
     own = _changes(heard, sample_rate, _COMPARED_S)
     played = _changes(far, sample_rate, _COMPARED_S + max_delay_s + 1, padding_s=1)
-    scores = Agreement(*(x.sum(axis=0) for x in agreement(own, played))).scores
-    scores = scores[: max_delay_s * HOPS_PER_S + _MAX_LEAD_HOPS]
+    delays = max_delay_s * HOPS_PER_S + _MAX_LEAD_HOPS
+    by_second = [x[:, :delays] for x in agreement(own, played)]
+    scores = Agreement(*(x.sum(axis=0) for x in by_second)).scores
     best, aligned = scores.max(), played[int(scores.argmax()) :][: len(own)]
-    return bool(best > MATCH_SCORE and best * lasting_share(own, aligned) > LASTING_SCORE)
+    is_clear = bool(best > MATCH_SCORE and best * lasting_share(own, aligned) > LASTING_SCORE)
+    return Resemblance(is_clear, Agreement(*(x[-1] for x in by_second)))
 
 
 def _changes(

@@ -15,7 +15,8 @@ import numpy as np
 from aec.canceller import EchoCanceller
 from aec.faults import Fault
 from aec.io.latency import Signals
-from aec.recordings.resemblance import resembles_far
+from aec.recordings.matching import Agreement
+from aec.recordings.resemblance import Resemblance, compare_with_far
 from aec.report.fault_log import EVENTS, FaultLog
 from aec.report.log import ROWS_PER_S, Row, mean_powers
 from aec.report.stretches import Cause, Stretch, stretch_warnings
@@ -38,6 +39,9 @@ _MIN_STRETCH_S = 0.3
 # Without echo, as on a headset, the two sides of a conversation seldom sound at once. If they do
 # for this long, and for this fraction of the far end's time, the reference is probably wrong.
 _MIN_UNMATCHED_ROWS, _MIN_UNMATCHED_FRACTION = 30, 1 / 3
+# An echo under a louder voice shows only in the sum over several seconds. In standard deviations:
+# unrelated speech reached 4 on real devices' recordings, and such an echo 6 or more.
+_FAINT_ECHO_SCORE = 5.0
 
 
 @dataclass(frozen=True)
@@ -131,11 +135,13 @@ class _Unmatched:
     tally: _EchoTally = field(default_factory=_EchoTally)
     far_rows: int = 0
     overlapping_rows: int = 0
+    agreement: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))  # an `Agreement`
 
     @property
     def is_wrong_reference(self) -> bool:
         least = max(_MIN_UNMATCHED_ROWS, _MIN_UNMATCHED_FRACTION * self.far_rows)
-        return self.overlapping_rows >= least
+        score = Agreement(*self.agreement).scores.max()
+        return bool(self.overlapping_rows >= least and score < _FAINT_ECHO_SCORE)
 
 
 class Summariser:
@@ -254,23 +260,25 @@ class Summariser:
         """
         energies = np.sum([measured.energies for measured in expected], axis=0)
         removed = _was_removed(energies.sum(axis=1))
-        is_in_mic = any(measured.stats.converged for measured in expected) or self._resembles_far(
-            "mic", int(energies[0].argmax())
-        )
-        self._echo_found |= is_in_mic
+        in_mic = None
+        if not any(measured.stats.converged for measured in expected):
+            in_mic = self._compare_with_far("mic", int(energies[0].argmax()))
+        self._echo_found |= in_mic is None or in_mic.is_clear
         is_left = (
             self._echo_found
             and not removed
-            and self._resembles_far("out", int(energies[1].argmax()))
+            and self._compare_with_far("out", int(energies[1].argmax())).is_clear
         )
-        if is_in_mic or is_left:
+        if in_mic is None or in_mic.is_clear or is_left:
             self._end_unmatched()
-        return is_left, not (is_in_mic or is_left)
+            return is_left, False
+        self._unmatched.agreement = self._unmatched.agreement + np.array(in_mic.last_second)
+        return False, True
 
-    def _resembles_far(self, name: str, channel: int) -> bool:
+    def _compare_with_far(self, name: str, channel: int) -> Resemblance:
         rows = [measured.signals for measured in self._rows]
         heard = [getattr(signals, name)[:, channel, None] for signals in rows]
-        return resembles_far(heard, [s.far for s in rows], self._rate, self._max_delay_s)
+        return compare_with_far(heard, [s.far for s in rows], self._rate, self._max_delay_s)
 
     def _note(self, measured: _Measured) -> None:
         """Add a row to the figures that do not depend on its class."""

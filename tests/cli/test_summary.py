@@ -8,7 +8,11 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
+import aec
+from aec.io.latency import Signals
+from aec.recordings.summary import Summariser
 from aec.report import figures, plot
+from aec.report.log import RowMeter
 from tests.folders import ffmpeg, load, save, table
 from tests.signals import RATE, echo, noise, ratio_db, room, speech
 
@@ -113,6 +117,17 @@ def test_a_reference_that_is_wrong_for_a_while_is_told_and_spoils_the_figure(
     assert "does not match" in " ".join(result["warnings"])
     [stretch] = (s for s in result["stretches"] if s["cause"] == "reference_unmatched")
     assert (stretch["start_s"], stretch["stop_s"]) == pytest.approx((start_s, stop_s), abs=2.5)
+
+
+def test_a_faint_echo_under_a_voice_is_not_taken_for_a_wrong_reference():
+    """The canceller has never converged, so only the audio can tell."""
+    canceller, meter = aec.EchoCanceller(RATE), RowMeter(RATE)
+    summariser, stats = Summariser(canceller, 1000, lined_up=True), canceller.stats
+    mic = speech(16, seed=2) + speech(16, seed=3) + 0.4 * MIC
+    for mic_row, far_row in zip(*(x.reshape(160, -1, 1) for x in (mic, FAR)), strict=True):
+        signals = Signals(mic_row, far_row, mic_row)
+        summariser.add(signals, meter.measure(*signals, stats), stats)
+    assert "reference_unmatched" not in [s.cause for s in summariser.summary().stretches]
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from aec.stats import Stats
 
 _STRETCHES_SHOWN = 12
-_MOSTLY_MEASURED = 0.75  # of the far end's time; the ERLE of less than this gets its extent stated
+_MOSTLY_MEASURED = 0.75  # of the far end's time; below it, the measured time is printed too
 
 
 def print_summary(

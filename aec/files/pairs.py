@@ -63,7 +63,7 @@ class Pair:
 
     def far(self) -> Path:
         """The one partner. Among several, one with the mic's suffix wins."""
-        match self.likeliest:
+        match self.best_partners:
             case [partner]:
                 return partner
             case []:
@@ -75,7 +75,7 @@ class Pair:
                 raise ValueError(f"both {names} could be its partner; keep one")
 
     @property
-    def likeliest(self) -> Sequence[Path]:
+    def best_partners(self) -> Sequence[Path]:
         alike = [path for path in self.partners if path.suffix.lower() == self.mic.suffix.lower()]
         return alike or self.partners
 
@@ -87,8 +87,8 @@ class Found(NamedTuple):
     unused: list[Path]
 
 
-class _Reading(NamedTuple):
-    """What a file's path says of it."""
+class _Role(NamedTuple):
+    """What a file's path says: which signal it holds, and to which pair it belongs."""
 
     is_mic: bool
     place: Path
@@ -107,30 +107,30 @@ def find_recordings(
 ) -> Found:
     """The pairs in `folder` and below it, or with their far ends in `far_folder`, by name."""
     files = [path for path in _audio_files(folder) if not ignored(path)]
-    readers: list[Callable[[Path], _Reading | None]]
+    readers: list[Callable[[Path], _Role | None]]
     if far_folder:
         fars = {path for path in _audio_files(far_folder) if not ignored(path)}
         mics = {p for p in files if p not in fars or folder.is_relative_to(far_folder)}
         files = sorted(mics | fars)
 
-        def by_side(path: Path) -> _Reading:
+        def by_side(path: Path) -> _Role:
             place = path.parent.relative_to(folder if path in mics else far_folder)
-            return _Reading(path in mics, place, path.stem)
+            return _Role(path in mics, place, path.stem)
 
-        readers = [by_side, lambda path: _bare(by_side(path), _USUAL)]
-        readers.append(lambda path: _bare(by_side(path), _FALLBACK))
+        readers = [by_side, lambda path: _without_repeated_role(by_side(path), _USUAL)]
+        readers.append(lambda path: _without_repeated_role(by_side(path), _FALLBACK))
     else:
         readers = [lambda path: _by_name(path.relative_to(folder), _PLAIN)]
         readers += [*_readers(folder, _USUAL), *_readers(folder, _FALLBACK)]
     pairs: list[Pair] = []
     left = [path for path in files if not path.is_dir()]
-    for reader in readers:  # the plainest reading of a name goes first
+    for reader in readers:  # the most explicit form of a name goes first
         pairs += (new := list(_paired(left, reader)))
         taken = {path for pair in new for path in (pair.mic, *pair.partners)}
         left = [path for path in left if path not in taken]
     if not far_folder:
         pairs += _singles(left, folder, pairs, holds_both)
-    used = {path for pair in pairs for path in (pair.mic, *pair.likeliest)}
+    used = {path for pair in pairs for path in (pair.mic, *pair.best_partners)}
     return Found(sorted(pairs, key=lambda pair: pair.mic), [p for p in files if p not in used])
 
 
@@ -159,56 +159,58 @@ def _audio_files(folder: Path) -> list[Path]:
     return sorted(found)
 
 
-def _readers(folder: Path, patterns: _Patterns) -> list[Callable[[Path], _Reading | None]]:
-    """Each way to read a role from a path under `folder`, the plainest first."""
+def _readers(folder: Path, patterns: _Patterns) -> list[Callable[[Path], _Role | None]]:
+    """Each way to read a role from a path under `folder`, the most explicit first."""
     return [
         lambda path: _by_name(path.relative_to(folder), patterns.last),
         lambda path: _by_folder(path.relative_to(folder), patterns),
-        lambda path: _bare(_by_folder(path.relative_to(folder), patterns), patterns),
+        lambda path: _without_repeated_role(
+            _by_folder(path.relative_to(folder), patterns), patterns
+        ),
         lambda path: _by_name(path.relative_to(folder), patterns.anywhere),
     ]
 
 
-def _by_name(path: Path, pattern: re.Pattern[str]) -> _Reading | None:
+def _by_name(path: Path, pattern: re.Pattern[str]) -> _Role | None:
     if not (match := pattern.fullmatch(path.stem)):
         return None
     name = "_".join(filter(None, (match["name"], match["rest"])))
-    return _Reading(bool(match["mic"]), path.parent, name)
+    return _Role(bool(match["mic"]), path.parent, name)
 
 
-def _by_folder(path: Path, patterns: _Patterns) -> _Reading | None:
+def _by_folder(path: Path, patterns: _Patterns) -> _Role | None:
     """As in mic/a.wav: the nearest folder that is named for a role."""
     parts = path.parent.parts
     for index in reversed(range(len(parts))):
         if match := patterns.last.fullmatch(parts[index]):
             place = Path(*parts[:index], match["name"] or "", *parts[index + 1 :])
-            return _Reading(bool(match["mic"]), place, path.stem)
+            return _Role(bool(match["mic"]), place, path.stem)
     return None
 
 
-def _bare(reading: _Reading | None, patterns: _Patterns) -> _Reading | None:
+def _without_repeated_role(role: _Role | None, patterns: _Patterns) -> _Role | None:
     """Without the role that a name repeats, as in nearend_mic_signal/nearend_mic_fileid_0.wav."""
-    if reading is None:
+    if role is None:
         return None
     for pattern in patterns:
-        own = _by_name(Path(f"{reading.name}.wav"), pattern)
-        if own and own.is_mic == reading.is_mic:
-            return reading._replace(name=own.name)
-    return reading
+        own = _by_name(Path(f"{role.name}.wav"), pattern)
+        if own and own.is_mic == role.is_mic:
+            return role._replace(name=own.name)
+    return role
 
 
-def _paired(files: list[Path], reader: Callable[[Path], _Reading | None]) -> Iterator[Pair]:
+def _paired(files: list[Path], reader: Callable[[Path], _Role | None]) -> Iterator[Pair]:
     mics, partners = [], defaultdict(list)
     for path in files:
-        if reading := reader(path):
-            key = unicodedata.normalize("NFC", f"{reading.place}/{reading.name}").casefold()
-            if reading.is_mic:
-                mics.append((reading, path, key))
+        if role := reader(path):
+            key = unicodedata.normalize("NFC", f"{role.place}/{role.name}").casefold()
+            if role.is_mic:
+                mics.append((role, path, key))
             else:
                 partners[key].append(path)
-    for reading, path, key in mics:
+    for role, path, key in mics:
         if key in partners:
-            yield Pair(reading.name or path.stem, path, tuple(partners[key]), reading.place)
+            yield Pair(role.name or path.stem, path, tuple(partners[key]), role.place)
 
 
 def _singles(
@@ -220,8 +222,8 @@ def _singles(
         relative = path.relative_to(folder)
         if (plain := _by_name(relative, _PLAIN)) and plain.is_mic:
             yield Pair(plain.name, path, (), plain.place)
-        if reading := _by_name(relative, _USUAL.last):
-            lone_mics[path.parent] += [reading.name] if reading.is_mic else []
+        if role := _by_name(relative, _USUAL.last):
+            lone_mics[path.parent] += [role.name] if role.is_mic else []
         elif not _by_folder(relative, _USUAL):
             without_role[path.parent].append(path)
     # Beside mic.wav and system.wav, a stereo file is their mix.

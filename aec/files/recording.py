@@ -1,4 +1,4 @@
-"""Output that cannot be made again, and so is visible and whole at every moment."""
+"""Files of a live run. It cannot be repeated, so they are visible and valid at every moment."""
 
 import itertools
 import os
@@ -19,10 +19,10 @@ _UNKNOWN_SIZE = 2**32 - 1
 
 
 class GrowingFile:
-    """Gives a file to write in place. If `target` exists, it is one beside it, until all went well.
+    """Gives a file to write in place. If `target` exists, that is a file beside it until `finish`.
 
     Attributes:
-        path: Where what was written is now.
+        path: Where the written data is now.
     """
 
     def __init__(self, target: Path, suffix: str | None = None) -> None:
@@ -53,7 +53,7 @@ class GrowingFile:
 
 
 class Recording:
-    """A WAV file whose header is true after every write. Use it in a `with` block.
+    """A WAV file whose header is correct after every write. Use it in a `with` block.
 
     `finish` gives it the name and the format of `target`. Without that, an older file stays as it
     is, and `path` holds all that was written.
@@ -64,7 +64,7 @@ class Recording:
         self._sample_rate, self._channels = sample_rate, channels
         self._is_wav = target.suffix.lower() == ".wav"
         self._place = GrowingFile(target, None if self._is_wav else ".wav")
-        self._frame_bytes = channels * _SAMPLE_FORMATS[subtype][1]
+        self._block_align = channels * _SAMPLE_FORMATS[subtype][1]
         self.frames = 0
 
     @property
@@ -87,7 +87,7 @@ class Recording:
             self.path.unlink()
 
     def write(self, audio: np.ndarray) -> None:
-        """Append (frames, channels). On a full disk, as many whole frames as fit are kept."""
+        """Append (samples, channels). On a full disk, what fits of every channel is kept."""
         samples = quantised(audio, self._subtype)
         samples = (
             samples.astype("<f4") if self._subtype == "FLOAT" else (samples >> 16).astype("<i2")
@@ -95,13 +95,13 @@ class Recording:
         data, start = samples.tobytes(), len(self._header())
         try:
             try:
-                self._file.seek(start + self.frames * self._frame_bytes)
+                self._file.seek(start + self.frames * self._block_align)
                 while data:
                     data = data[self._file.write(data) :]
             finally:
-                self.frames += (samples.nbytes - len(data)) // self._frame_bytes
+                self.frames += (samples.nbytes - len(data)) // self._block_align
                 if data:
-                    self._file.truncate(start + self.frames * self._frame_bytes)
+                    self._file.truncate(start + self.frames * self._block_align)
                 self._file.seek(0)
                 self._file.write(self._header())
         except OSError as error:
@@ -120,11 +120,11 @@ class Recording:
         self._place.path = self.target
 
     def _header(self) -> bytes:
-        """Past 4 GiB, a chunk that held the room becomes RF64's table of sizes."""
+        """Past 4 GiB, the JUNK chunk that reserved its space becomes RF64's table of sizes."""
         code, sample_bytes = _SAMPLE_FORMATS[self._subtype]
-        rate, frame, size = self._sample_rate, self._frame_bytes, self.frames * self._frame_bytes
+        rate, align, size = self._sample_rate, self._block_align, self.frames * self._block_align
         form = struct.pack(
-            "<HHIIHH", code, self._channels, rate, rate * frame, frame, 8 * sample_bytes
+            "<HHIIHH", code, self._channels, rate, rate * align, align, 8 * sample_bytes
         )
         whole = size + 72
         if whole < _UNKNOWN_SIZE:

@@ -27,6 +27,9 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Those of Windows besides the Western one, and of Excel for the Mac.
+_CODE_PAGES = [f"cp{page}" for page in (874, 932, 936, 949, 950, 1250, 1251, *range(1253, 1259))]
+_CODE_PAGES.append("mac_roman")
 _FLAG_COLUMNS = ("echo_found",)
 # As spreadsheets write true and false in some languages.
 _FLAGS = dict.fromkeys(("1", "true", "yes", "wahr", "vrai", "verdadero", "vero"), True)
@@ -68,9 +71,8 @@ class ResultTable:
             csv.writer(file).writerow(map(csv_cell, self._cells(row)))
 
     def _row_of(self, mic: str) -> Entry | None:
-        # A spreadsheet saves in the system's code page, with "?" for a character that is not in it.
-        spellings = (mic, mic.encode("cp1252", "replace").decode("cp1252"), *_misreadings(mic))
-        return next(filter(None, (self._rows.get(_key(name)) for name in spellings)), None)
+        rows = (self._rows.get(_key(name)) for name in _spellings(mic))
+        return next(filter(None, rows), None)
 
     def _cells(self, row: Entry) -> list[Any]:
         def cell(name: str) -> Any:
@@ -129,12 +131,18 @@ def _decoded_line(line: bytes) -> str:
     try:
         return line.decode()
     except UnicodeDecodeError:
-        return line.decode("cp1252", "replace")
+        return line.decode("cp1252", "surrogateescape")
 
 
-def _misreadings(name: str) -> Iterator[str]:
-    """As a name looks after a spreadsheet took the table's UTF-8 for a code page."""
-    yield name.encode(errors="replace").decode("cp1252", "replace")
+def _spellings(name: str) -> Iterator[str]:
+    """How `_decoded` gives a name, for each code page in which a spreadsheet may have saved it."""
+    yield name
+    if name.isascii():
+        return
+    for encoding in _CODE_PAGES:
+        with suppress(UnicodeEncodeError):
+            yield _decoded_line(name.encode(encoding))
+    yield name.encode(errors="replace").decode("cp1252", "replace")  # UTF-8 opened as a code page
 
 
 def _header_and_rows(text: str) -> tuple[list[str], list[list[str]]]:
@@ -162,7 +170,7 @@ def _text(cell: str) -> str:
 def _key(mic: str) -> str:
     """The same for a name and for what a spreadsheet, or another system, has made of it."""
     stored = mic.encode(errors="backslashreplace").decode()
-    return unicodedata.normalize("NFC", _text(stored)).replace("\\", "/")
+    return unicodedata.normalize("NFC", _text(stored)).replace("\\", "/").replace("\xa0", " ")
 
 
 def _has_decimal_points(texts: Iterable[str]) -> bool:
@@ -172,8 +180,9 @@ def _has_decimal_points(texts: Iterable[str]) -> bool:
 
 def _number(text: str, has_points: bool) -> float | None:
     """With a decimal point or comma, and with or without separators of thousands."""
-    digits = re.sub(r"[\s']", "", text).replace("−", "-")
-    digits = re.sub(r"^\((.*)\)$", r"-\1", digits)
+    digits = re.sub(r"[\s']", "", unicodedata.normalize("NFKC", text)).replace("−", "-")
+    digits = re.sub(r"(dB|m?s|ppm)$", "", digits)  # from a cell's number format
+    digits = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", digits)  # as accountants write a minus
     if has_points and re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", digits):
         digits = digits.replace(",", "")
     digits = re.sub(r"[.,](?=.*[.,])", "", digits).replace(",", ".")

@@ -41,6 +41,7 @@ class OutputTape(ExitStack):
     """Keeps the first output channel on disk, beside `page`, until the worst parts are known.
 
     Use it in a `with` block. The output file itself would not do: its codec may have added noise.
+    The samples are float16, whose rounding is 66 dB under the sound at any level.
     """
 
     def __init__(self, page: Path) -> None:

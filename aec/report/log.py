@@ -28,7 +28,7 @@ class Row:
     """The 100 ms that end at `time_s`. A figure that is undefined there is None.
 
     `echo_expected` says that the far end played one echo delay ago. Every log, plot and summary
-    takes it from here. It rests on the far end's level, so it holds whatever the canceller does.
+    takes it from here. It depends on the far end's level, and not on the canceller's detectors.
     """
 
     time_s: float

@@ -40,7 +40,10 @@ def lined_up(true_path: np.ndarray, estimate: np.ndarray) -> np.ndarray:
 
 
 def misalignment_db(estimate: np.ndarray, true_path: np.ndarray) -> float:
-    """NMSD: the energy of the estimate's error over that of the path. Lengths may differ."""
+    """The normalised mean square deviation (NMSD): the error's energy over the path's.
+
+    The two may differ in length.
+    """
     estimate, true_path = (t[:, None] if t.ndim == 1 else t for t in (estimate, true_path))
     error = np.zeros((max(len(estimate), len(true_path)), true_path.shape[1]))
     error[: len(true_path)] = true_path

@@ -79,7 +79,7 @@ def _chart(overview: Overview) -> dict[str, Any]:
 
 
 def _excerpts(excerpts: Sequence[Excerpt]) -> Iterable[dict[str, Any]]:
-    """All share one gain and one colour scale, so that they can be compared."""
+    """All have one gain and one colour scale, so that they can be compared."""
     signals = [(e.before, e.after, e.before - e.after) for e in excerpts]
     peak = max(np.abs(signal).max(initial=0) for three in signals for signal in three)
     gain = 0.9 / max(peak, 0.9 / _MAX_PLAYBACK_GAIN)

@@ -13,7 +13,11 @@ from aec.report.figures import save_figure, set_title
 from aec.report.overview import Overview
 from aec.report.stretches import Cause, Stretch
 
-_SIGNALS = (("Far end", "tab:gray"), ("Microphone", "tab:orange"), ("Output", "tab:blue"))
+_SIGNALS = (
+    ("Loudspeaker (far end)", "tab:gray"),
+    ("Microphone", "tab:orange"),
+    ("Output", "tab:blue"),
+)
 # Fixed, because an automatic layout takes longer than cancelling a minute of audio.
 _MARGINS = {"left": 0.08, "right": 0.93, "top": 0.94, "bottom": 0.05, "hspace": 0.5, "wspace": 0.13}
 _SPECTRUM_RANGE_DB = 80
@@ -108,7 +112,7 @@ def _draw_spectrograms(axes: np.ndarray, overview: Overview, edges: np.ndarray) 
 
 def _draw_erle(panel: Axes, overview: Overview, edges: np.ndarray) -> None:
     erle_db, _, near_end = overview.figures
-    panel.set(title="Echo removed (ERLE), where the far end plays alone", ylabel="dB")
+    panel.set(title="Echo removed (ERLE), where the loudspeaker plays alone", ylabel="dB")
     panel.stairs(
         np.nan_to_num(near_end),
         edges,
@@ -116,7 +120,7 @@ def _draw_erle(panel: Axes, overview: Overview, edges: np.ndarray) -> None:
         color="tab:green",
         alpha=0.15,
         transform=panel.get_xaxis_transform(),
-        label="near-end voice",
+        label="voice at the mic",
     )
     known = erle_db[~np.isnan(erle_db)]
     panel.stairs(erle_db, edges, baseline=None, linewidth=1.5, color="tab:blue")

@@ -66,7 +66,7 @@ def test_one_file_can_hold_both(cli):
     assert ratio_db(MIC, load("a.wav")) > 25
 
 
-def test_the_summary_tells_of_an_offset(cli):
+def test_the_summary_reports_an_offset(cli):
     save("far.wav", np.r_[np.zeros(2 * RATE), FAR])
     save("path.wav", room())
     _, output, _ = cli("cancel mic.wav far.wav -o o.wav --true-path path.wav")

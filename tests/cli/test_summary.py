@@ -1,4 +1,4 @@
-"""The summary tells of the whole file."""
+"""The summary describes the whole file, and is never better than the audio."""
 
 import json
 from pathlib import Path
@@ -55,7 +55,7 @@ def test_a_near_end_voice_is_not_taken_for_echo_left(summary):
 
 
 @pytest.mark.parametrize("flags", ["", "--causal"])
-def test_a_far_file_that_ends_early_is_told_and_spoils_the_figure(summary, cli, flags):
+def test_a_far_file_that_ends_early_is_reported_and_lowers_the_figure(summary, cli, flags):
     result = summary(MIC, FAR[: 4 * RATE], flags)
     [stretch] = result["stretches"]
     assert stretch["cause"] == "reference_missing"
@@ -73,7 +73,7 @@ def test_a_far_file_that_ends_early_is_told_and_spoils_the_figure(summary, cli, 
 
 
 @pytest.mark.parametrize(("count", "cause"), [(2, "reference_missing"), (5, "silence_omitted")])
-def test_a_voice_in_a_gap_spoils_the_figure_unless_the_track_omits_silences(summary, count, cause):
+def test_a_voice_in_a_gap_lowers_the_figure_unless_the_track_omits_silences(summary, count, cause):
     pause = np.zeros(3 * RATE, np.float32)
     bursts = [np.r_[speech(3, seed=k), pause[: RATE // 3]] for k in range(count)]
     played = np.concatenate([part for burst in bursts for part in (pause, burst)][1:])
@@ -107,7 +107,7 @@ def test_echo_that_was_left_is_found_in_the_output(summary):
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", ["", "--causal"])
 @pytest.mark.parametrize(("start_s", "stop_s"), [(6, 16), (0, 9)])
-def test_a_reference_that_is_wrong_for_a_while_is_told_and_spoils_the_figure(
+def test_a_reference_that_is_wrong_for_a_while_is_reported_and_lowers_the_figure(
     summary, flags, start_s, stop_s
 ):
     far, wrong = FAR.copy(), slice(start_s * RATE, stop_s * RATE)
@@ -140,7 +140,7 @@ def test_a_conversation_that_moves_to_a_headset_gets_no_warning(summary):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", ["", "--causal"])
-def test_a_hole_in_a_containers_far_track_is_told(cli, flags):
+def test_a_hole_in_a_containers_far_track_is_reported(cli, flags):
     save("mic.wav", MIC)
     save("far.wav", FAR)
     hole = "-filter:a:1 \"aselect='not(between(t,6,10))'\""
@@ -152,7 +152,7 @@ def test_a_hole_in_a_containers_far_track_is_told(cli, flags):
     assert "missing" in result["warnings"][0]
 
 
-def test_a_second_microphone_that_keeps_its_echo_is_told_and_spoils_the_figure(summary):
+def test_a_second_microphone_that_keeps_its_echo_is_reported_and_lowers_the_figure(summary):
     mics = np.c_[MIC, echo(FAR, room(700))][: 8 * RATE]
     result = summary(mics, FAR, "--causal --max-delay-ms 100 --no-suppress")
     assert result["erle_db"] == pytest.approx(ratio_db(mics, load("o.wav")), abs=1)
@@ -165,7 +165,7 @@ def test_a_figure_from_a_small_part_of_the_playback_says_so(summary, cli):
     assert "s of playback" in cli("cancel mic.wav far.wav -o o.wav --causal")[1]
 
 
-def test_a_fault_that_is_over_is_still_told(summary):
+def test_a_fault_that_is_over_is_still_reported(summary):
     mic = np.r_[np.clip(30 * MIC[: 2 * RATE], -1, 1), MIC[2 * RATE :], MIC]
     assert "clipping" in summary(mic, np.r_[FAR, FAR])["warnings"][0]
 

@@ -1,4 +1,4 @@
-"""Reading and writing audio, and output that cannot do harm."""
+"""Reading and writing audio, and output that never damages an existing file."""
 
 import os
 import shlex
@@ -153,13 +153,13 @@ def test_a_wav_file_that_could_pass_4_gib_is_rf64(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["wav", "flac", "ogg", "mp3", "m4a", "opus"])
-@pytest.mark.parametrize("share", [0.3, 0.99])
-def test_running_out_of_room_leaves_the_old_file(tmp_path, suffix, share):
+@pytest.mark.parametrize("fraction", [0.3, 0.99])
+def test_running_out_of_disk_space_leaves_the_old_file(tmp_path, suffix, fraction):
     resource = pytest.importorskip("resource")
     path = tmp_path / f"a.{suffix}"
     writer.write_audio(path, VOICE, RATE)
     old, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * len(old)), limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(fraction * len(old)), limits[1]))
     try:
         with pytest.raises(OSError, match=f"cannot write .*a.{suffix}"):
             writer.write_audio(path, VOICE, RATE)

@@ -63,6 +63,7 @@ FORMS = {
     "the header retyped": {"change": replaced(("mic", " MIC"), ("erle_db", "ERLE (dB)"))},
     "columns moved": {"change": lambda rows: [row[::-1] for row in rows]},
     "decimal commas": {"change": replaced(("41.25", "41,25"), ("-1200.5", "−1.200,50"))},
+    "number formats": {"change": replaced(("41.25", "４１.２５ dB"), ("-1200.5", "1200.5-"))},
     "flags in words": {"change": replaced(("1", "TRUE"))},
     "no apostrophe": {"change": replaced((f"'{MICS[1]}", MICS[1]))},
 }
@@ -95,6 +96,17 @@ def test_an_odd_cell_loses_only_itself_and_a_users_column_is_kept(path):
 def test_a_comma_before_three_digits_is_read_as_the_rest_of_the_row_shows(path, erle_db, offset_ms):
     save_again(path, replaced(("41.25", erle_db), ("-1200.5", "1,200")))
     assert ResultTable(path, COLUMNS).results(MICS[0]) == RESULTS | {"offset_ms": offset_ms}
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [("звонок привет", "cp1251"), ("会議 電話", "cp932"), ("é è", "mac_roman")],
+)
+def test_names_in_any_code_page_find_their_own_rows(tmp_path, names, encoding):
+    first, second = names.split()
+    (path := tmp_path / "t.csv").write_text(f"mic;erle_db\n{first};1\n{second};2\n", encoding)
+    results = ResultTable(path, COLUMNS)
+    assert [results.results(name)["erle_db"] for name in (first, second)] == [1, 2]
 
 
 def test_a_damaged_table_never_stops_a_run(path):

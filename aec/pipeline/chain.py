@@ -11,6 +11,7 @@ from aec.pipeline.delay_controller import (
     DelayController,
     control_delay,
     make_delay_controller,
+    search_for_backup,
 )
 from aec.pipeline.readout import Readout, make_readout, update_readout
 from aec.settings import Settings
@@ -33,6 +34,7 @@ from aec.stages.alignment.delay_line import (
     delay_far,
     make_delay_line,
     next_frame,
+    read_history,
 )
 from aec.stages.alignment.drift import Drift, make_drift, track_drift
 from aec.stages.alignment.whitening import Whitener, make_whitener, whiten
@@ -92,6 +94,7 @@ from aec.stages.linear.dual_filter import (
     reset_error_powers,
     score_frame,
 )
+from aec.stages.linear.far_spectra import add_frame, begin_refill
 from aec.stages.linear.loudspeaker import Loudspeaker, distort, learn_distortion, make_loudspeaker
 from aec.stages.linear.mic_clipping import (
     MicClipping,
@@ -178,6 +181,7 @@ class Chain(NamedTuple):
     controller: DelayController
     drift: Drift
     line: DelayLine
+    past_far: Array  # scratch: (channel, sample)
     # linear
     speaker: Loudspeaker
     block: DualFilter
@@ -235,6 +239,7 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
         controller=make_delay_controller(settings),
         drift=make_drift(settings),
         line=make_delay_line(settings),
+        past_far=zeros(settings.far_channels, frame),
         speaker=make_loudspeaker(settings),
         block=block,
         sample=make_time_domain_filter(settings, block.prior),
@@ -383,6 +388,8 @@ def _analyse_far(chain: Chain) -> None:
 @routine
 def _filter(chain: Chain, per_sample: bool) -> None:
     block, mic, echo = chain.block, chain.mic.samples[0], chain.echo_state.scalars[0]
+    if block.far.scalars[0].stale:
+        _refill_far_spectra(chain)
     predict_frame(block, chain.transform, chain.speaker.played, chain.band_gains.by_bin)
     if track_ceilings(chain.clipping, mic) and chain.scalars[0].model_clipping:
         preview_echo(block)
@@ -418,6 +425,17 @@ def _filter(chain: Chain, per_sample: bool) -> None:
         subtract_frame(chain.guard, mic, block.echo, absent)
     if chain.scalars[0].model_speaker and _can_refine(chain):
         learn_distortion(chain.speaker, chain.transform, block, chain.line.aligned)
+
+
+@routine
+def _refill_far_spectra(chain: Chain) -> None:
+    """Give the filters the far end as it would have been at the new delay."""
+    far, samples = chain.block.far, chain.past_far
+    delay = round(chain.line.scalars[0].delay)
+    for age in range(begin_refill(far) - 1, -1, -1):
+        for channel in range(len(samples)):
+            read_history(chain.line, channel, delay + age * samples.shape[1], samples[channel])
+        add_frame(far, chain.transform, samples)
 
 
 @routine
@@ -501,6 +519,14 @@ def _align(chain: Chain) -> None:
         _find_arrivals(chain)
     control_delay(
         chain.controller, chain.block, chain.estimator, chain.arrivals, chain.echo_state, line.delay
+    )
+    search_for_backup(
+        chain.controller,
+        chain.block,
+        chain.estimator,
+        chain.echo_state,
+        chain.line,
+        chain.transform,
     )
 
 

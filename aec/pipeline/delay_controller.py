@@ -1,7 +1,7 @@
 """Decides the far end's delay, from the delay estimator, the filters and the echo state.
 
-Inside the kernel, `control_delay` only sets a task. `decide` carries it out in NumPy between
-frames.
+Inside the kernel, `control_delay` sets a task, and `search_for_backup` does the search that it may
+need. `decide` then turns the task into changes, in NumPy between frames.
 """
 
 import math
@@ -16,12 +16,11 @@ from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import LEAD_MS, Settings
 from aec.stages.alignment.arrival_detector import ArrivalDetector
 from aec.stages.alignment.delay_estimator import SIGNIFICANT, SUGGESTIVE, DelayEstimator
-from aec.stages.alignment.delay_line import MIN_FRACTIONAL_DELAY, DelayLine, read_history
-from aec.stages.alignment.path_search import find_path
+from aec.stages.alignment.delay_line import MIN_FRACTIONAL_DELAY, DelayLine
+from aec.stages.alignment.path_search import PathSearch, find_path, make_path_search
 from aec.stages.detectors.echo_state import BACK_UP, DIVERGED, USEFUL_ERROR_RATIO, EchoState
 from aec.stages.linear.dual_filter import DualFilter
 from aec.stages.linear.kalman_filter import taps_of
-from aec.stages.linear.preemphasis import emphasised
 from aec.stages.linear.tap_prior import TapPrior, earliest_partition
 from aec.stages.path_change import Arrival, Kind, PathChange
 
@@ -63,6 +62,7 @@ _OVER_PRIOR, _MIN_ARRIVAL_LEVEL = 3.0, 0.003
 class DelayController(NamedTuple):
     mic: Array  # (slot, sample): a ring of the latest frames, pre-emphasised
     powers: Array  # (mic or the main filter's error, slot)
+    search: PathSearch
     lead: int
     earliest_peak: int
     latest_peak: int
@@ -74,11 +74,13 @@ def make_delay_controller(settings: Settings) -> DelayController:
     return DelayController(
         zeros(slots, settings.frame),
         zeros(2, slots),
+        make_path_search(settings, slots, 2 * _SEARCH_SPAN_MS),
         settings.samples_in(LEAD_MS),
         settings.samples_in(_EARLIEST_PEAK_MS),
         settings.samples_in(min(_LATEST_PEAK_MS, _EARLIEST_PEAK_MS + settings.tail_ms)),
         scalars(
             task=NOTHING,
+            backup_found=0,  # by the search for this task
             oldest=0,
             error_ratio=1.0,  # over the ring
             searches_left=0,
@@ -182,6 +184,55 @@ def _is_misplaced(
     return not earliest <= lag - delay <= last_arrival + controller.latest_peak
 
 
+@routine
+def search_for_backup(
+    controller: DelayController,
+    engine: DualFilter,
+    estimator: DelayEstimator,
+    echo_state: EchoState,
+    line: DelayLine,
+    transform: Transform,
+) -> None:
+    """Set `backup_found`. A SEARCH that finds nothing leaves no task."""
+    state, found, backup = controller.scalars[0], estimator.scalars[0], engine.backup.scalars[0]
+    frame, width = controller.mic.shape[1], controller.search.width
+    peak_tap = controller.lead + engine.prior.scalars[0].main_partition * frame
+    state.backup_found = 0
+    if state.task == SEARCH:
+        guessed = (
+            found.guess_significance > SUGGESTIVE
+            or state.searches_left % _SEARCHES_PER_WEAK_GUESS == 0
+        )
+        centre = found.guess_frames * frame - peak_tap if guessed else round(line.scalars[0].delay)
+    elif state.task == RECENTRE and backup.exists and not echo_state.scalars[0].converged:
+        centre = found.lag - peak_tap
+    else:
+        return
+    shortest = max(min(centre - width // 2, line.max_delay - width), -controller.latest_peak)
+    find_path(
+        controller.search,
+        transform,
+        line,
+        engine.backup.weights,
+        _searched_partitions(controller, engine),
+        controller.mic,
+        state.oldest,
+        shortest,
+    )
+    match = controller.search.scalars[0]
+    limit = min(max(_MATCH_TOLERANCE * backup.error_ratio, _MATCH_RANGE[0]), _MATCH_RANGE[1])
+    fits = match.error_ratio <= min(limit, USEFUL_ERROR_RATIO * state.error_ratio)
+    state.backup_found = fits and 1 / _MAX_GAIN <= abs(match.gain) <= _MAX_GAIN
+    if state.task == SEARCH and not state.backup_found:
+        state.task = NOTHING
+
+
+@routine
+def _searched_partitions(controller: DelayController, engine: DualFilter) -> int:
+    wanted = engine.prior.scalars[0].main_partition + len(controller.mic)
+    return min(wanted, engine.backup.weights.shape[1])
+
+
 def decide(
     controller: DelayController,
     engine: DualFilter,
@@ -194,22 +245,13 @@ def decide(
     """Carry out the kernel's task, and return the changes that follow from it."""
     state, found, echo = controller.scalars[0], estimator.scalars[0], echo_state.scalars[0]
     delay, lag = line.scalars[0].delay, int(found.lag)
-    peak_tap = controller.lead + engine.prior.scalars[0].main_partition * settings.frame
-
-    def search(guess: float) -> list[PathChange]:
-        changes = _search(controller, engine, line, transform, settings, round(guess))
+    if state.task == ADD_ARRIVAL:
+        return [_add_arrival(controller, delay, lag, settings.frame)]
+    if state.backup_found:
+        changes = _restore_match(controller, engine, transform, delay)
         # A converged filter is better than its backup, so do not restore that at the same delay.
         same = [(change.delay, change.gain) for change in changes] == [(delay, 1)]
         return [] if same and echo.converged else changes
-
-    if state.task == ADD_ARRIVAL:
-        return [_add_arrival(controller, delay, lag, settings.frame)]
-    if state.task == SEARCH:
-        guessed = (
-            found.guess_significance > SUGGESTIVE
-            or state.searches_left % _SEARCHES_PER_WEAK_GUESS == 0
-        )
-        return search(found.guess_frames * settings.frame - peak_tap if guessed else delay)
     if echo.converged:  # then the taps locate the echo better than the estimator does
         taps = taps_of(transform, engine.main.weights)
         lag = round(delay) + _strongest_tap(taps)
@@ -219,8 +261,6 @@ def decide(
         if not target and round(delay) + _onset(taps) > _MIN_DRIFT_DELAY + MIN_FRACTIONAL_DELAY:
             target = _MIN_DRIFT_DELAY
         return _shift(delay, min(target, line.max_delay), lag)
-    if engine.backup.scalars[0].exists and (restored := search(lag - peak_tap)):
-        return restored
     target = min(_delay_for(lag, controller.lead), line.max_delay)
     useful = engine.scalars[0].error_ratio < USEFUL_ERROR_RATIO and not echo.diverged
     if useful and 0 <= lag - delay < settings.partitions * settings.frame:
@@ -243,29 +283,15 @@ def change_path(controller: DelayController, change: PathChange) -> None:
         state.suspect_frames, state.wait_frames = 0, len(controller.mic)
 
 
-def _search(
-    controller: DelayController,
-    engine: DualFilter,
-    line: DelayLine,
-    transform: Transform,
-    settings: Settings,
-    guess: int,
+def _restore_match(
+    controller: DelayController, engine: DualFilter, transform: Transform, present: float
 ) -> list[PathChange]:
-    """Look for the backup path at delays around `guess`."""
-    state, span = controller.scalars[0], settings.samples_in(_SEARCH_SPAN_MS)
-    mic = np.roll(controller.mic, -state.oldest, axis=0).ravel()
-    partitions = engine.prior.scalars[0].main_partition + len(controller.mic)
-    taps = taps_of(transform, engine.backup.weights[:, :partitions])
-    shortest = max(min(guess - span, line.max_delay - 2 * span), -controller.latest_peak)
-    far = read_history(line, shortest, taps.shape[1] + mic.size + 2 * span + 1)
-    match = find_path(taps, emphasised(far, engine.pole), mic)
-
-    limit = np.clip(_MATCH_TOLERANCE * engine.backup.scalars[0].error_ratio, *_MATCH_RANGE)
-    size = max(abs(match.gain), 1 / (abs(match.gain) + 1e-30))
-    if match.error_ratio > min(limit, USEFUL_ERROR_RATIO * state.error_ratio) or size > _MAX_GAIN:
-        return []
-    whole, present = shortest + taps.shape[1] + 2 * span - match.start, line.scalars[0].delay
-    gain = match.gain if size > _MIN_GAIN_CHANGE else np.sign(match.gain)
+    """Restore the backup where the search found it. The `present` delay's fraction is kept."""
+    match = controller.search.scalars[0]
+    whole, gain = int(match["delay"]), float(match["gain"])
+    taps = taps_of(transform, engine.backup.weights[:, : _searched_partitions(controller, engine)])
+    if 1 / _MIN_GAIN_CHANGE <= abs(gain) <= _MIN_GAIN_CHANGE:
+        gain = math.copysign(1.0, gain)
     return restore_at(
         present + (whole - round(present)), max(whole + _strongest_tap(taps), 0), gain
     )

@@ -22,13 +22,13 @@ def realign(chain: Chain, settings: Settings) -> None:
 
 def apply_changes(chain: Chain, changes: list[PathChange]) -> None:
     for change in changes:
-        count = dual_filter.far_samples_needed(chain.block)
-        far = delay_line.read_history(chain.line, round(change.delay), count)
         delay_estimator.change_path(chain.estimator, change)
         delay_controller.change_path(chain.controller, change)
         delay_line.change_path(chain.line, change)
-        dual_filter.change_path(chain.block, chain.transform, change, far)
+        dual_filter.change_path(chain.block, chain.transform, change)
         if chain.sample.weights.size:
+            count = chain.sample.weights.shape[1] + 1
+            far = delay_line.latest_samples(chain.line, round(change.delay), count)
             taps = taps_of(chain.transform, chain.block.main.weights)
             time_domain_filter.change_path(chain.sample, change, taps, chain.block.prior, far)
         band_gains.change_path(chain.band_gains, change)
@@ -71,4 +71,4 @@ def warm_up(chain: Chain) -> None:
     forward_each(chain.transform, zeros(0, frame), zeros(0, 2, frame))
     inverse_each(chain.transform, zeros(0, 2, frame), zeros(0, frame))
     analyse_skipped(chain, zeros(0, len(chain.far.samples)))
-    np.fft.irfft(np.fft.rfft(chain.ready))
+    np.fft.irfft(np.fft.rfft(chain.ready))  # for the order monitor

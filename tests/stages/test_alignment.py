@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aec.kernels.odft import make_transform
-from aec.kernels.state import zeros
+from aec.kernels.state import table, zeros
 from aec.pipeline.delay_controller import restore_at
 from aec.stages.alignment import delay_line
 from aec.stages.alignment.delay_estimator import (
@@ -14,9 +14,10 @@ from aec.stages.alignment.delay_estimator import (
     track_delay,
 )
 from aec.stages.alignment.drift import make_drift, track_drift
-from aec.stages.alignment.path_search import find_path
+from aec.stages.alignment.path_search import find_path, make_path_search
 from aec.stages.alignment.whitening import make_whitener, whiten
-from aec.stages.linear.kalman_filter import make_kalman_filter
+from aec.stages.linear.kalman_filter import make_kalman_filter, set_taps
+from aec.stages.linear.preemphasis import emphasised
 from aec.stages.path_change import Kind, PathChange
 from aec.stages.stft import analyse, make_stft
 from tests.compiled import compiled
@@ -77,12 +78,27 @@ def test_the_drift_loop_locks_on(ppm):
     assert drift.scalars[0].ppm == pytest.approx(ppm, abs=1)
 
 
-def test_the_search_finds_a_path_with_its_gain_and_rejects_another():
-    far, taps = speech(0.5), room(0, 50).astype(np.float32)
-    match = find_path(taps[None], far[None], -0.3 * echo(far, taps)[3000:5000])
-    assert match == pytest.approx((3000, -0.3, 0), abs=1e-3)
-    assert find_path(taps[None], far[None], noise(0.125)).error_ratio > 0.9
-    assert find_path(taps[None], zeros(1, 8000), noise(0.125)).error_ratio == 1
+@pytest.mark.parametrize("delay", [300, 301, 459, 460, 619])
+def test_the_search_finds_a_path_with_its_gain_and_rejects_another(delay):
+    options, taps = settings(), np.resize(room(0, 20), 320).astype(np.float32)
+    line, transform, weights = (
+        delay_line.make_delay_line(options),
+        make_transform(160),
+        zeros(1, 2, 2, 160),
+    )
+    search, far = make_path_search(options, 3, 20), speech(0.2)
+    set_taps(transform, weights, taps[None])
+
+    def match(far, mic):
+        line.history[0, : len(far)], line.scalars[0].frame_start = far, len(far)
+        ring = table(np.roll(emphasised(mic[None], search.pole)[0, -480:].reshape(3, 160), 1, 0))
+        compiled(find_path)(search, transform, line, weights, 2, ring, 1, 300)
+        return search.scalars[0].item()
+
+    mic = -0.3 * echo(far, np.r_[np.zeros(delay), taps])
+    assert match(far, mic) == pytest.approx((delay, -0.3, 0), abs=1e-3)
+    assert match(far, noise(0.2))[2] > 0.9
+    assert match(0 * far, noise(0.2))[2] == 1
 
 
 def test_a_path_is_restored_before_no_delay_by_shifting_its_taps():

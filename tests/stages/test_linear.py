@@ -35,8 +35,7 @@ def taps(model):
 
 
 def change(engine, *arguments, **options):
-    far = zeros(1, dual_filter.far_samples_needed(engine))
-    dual_filter.change_path(engine, TRANSFORM, PathChange(*arguments, **options), far)
+    dual_filter.change_path(engine, TRANSFORM, PathChange(*arguments, **options))
 
 
 @pytest.fixture

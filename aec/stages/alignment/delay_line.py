@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.simd import LANES, load, total
+from aec.kernels.simd import LANES, Vector, load, splat, store
 from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
 from aec.stages.path_change import PathChange
@@ -21,12 +21,14 @@ _KAISER_BETA = 5.0  # about 54 dB of stop band, to match that error
 _SPARE_MS = 1200
 # Over any drift that is tracked, and under MIN_FRACTIONAL_DELAY samples in the longest frame.
 _MAX_SLOPE = 0.005
+_REPEATED = SINC_TAPS + LANES  # samples after the ring's end, so that no vector has to wrap
 
 
 class DelayLine(NamedTuple):
     history: Array  # (channel, sample): a ring, with its start repeated after its end
     sincs: Array  # (phase, tap)
     aligned: Array  # (channel, sample): the frame so far, delayed
+    scratch: Array  # a frame and a vector
     max_delay: int
     scalars: Scalars
 
@@ -36,9 +38,10 @@ def make_delay_line(settings: Settings) -> DelayLine:
     distance = np.arange(SINC_TAPS) - MIN_FRACTIONAL_DELAY + np.arange(_PHASES)[:, None] / _PHASES
     window = np.i0(_KAISER_BETA * np.sqrt(1 - (distance / MIN_FRACTIONAL_DELAY) ** 2))
     return DelayLine(
-        zeros(settings.far_channels, frames * settings.frame + SINC_TAPS),
+        zeros(settings.far_channels, frames * settings.frame + _REPEATED),
         constant(np.sinc(distance) * window / np.i0(_KAISER_BETA)),
         zeros(settings.far_channels, settings.frame),
+        zeros(settings.frame + LANES),
         settings.samples_in(settings.max_delay_ms + _SPARE_MS / 2),
         # `delay` holds at the frame's first sample, and grows by `slope` with each sample.
         scalars(frame_start=0, delay=0.0, slope=0.0),
@@ -59,26 +62,35 @@ def delay_far(line: DelayLine, far: Array, start: int, stop: int) -> None:
     """Store samples `start` to `stop` of the frame `far`, and fill the same part of `aligned`."""
     state = line.scalars[0]
     frame_start, delay, slope = state.frame_start, state.delay, state.slope
-    length = line.history.shape[1] - SINC_TAPS
+    length = line.history.shape[1] - _REPEATED
     for channel in range(len(far)):
-        history, aligned = line.history[channel], line.aligned[channel]
-        target, source = history[frame_start + start :], far[channel, start:stop]
-        for i in range(source.size):
-            target[i] = source[i]
+        history = line.history[channel]
+        _copy_samples(far[channel, start:stop], history[frame_start + start :])
         if frame_start == 0:
-            for i in range(SINC_TAPS):
-                history[length + i] = history[i]
-        for i in range(start, stop):
+            _copy_samples(history[:_REPEATED], history[length:])
+        # The delay moves so slowly that runs of samples have the same sinc.
+        i = start
+        while i < stop:
             whole, phase = _quantise(delay + slope * i)
+            count = min(LANES, stop - i)
+            while count > 1 and _quantise(delay + slope * (i + count - 1)) != (whole, phase):
+                count -= 1
             first = frame_start + i - whole - MIN_FRACTIONAL_DELAY
-            if first < 0:
-                first += length
-            if phase == 0:
-                aligned[np.uintp(i)] = history[np.uintp(first + MIN_FRACTIONAL_DELAY)]
-            else:
-                early = load(history, first) * load(line.sincs, (phase, 0))
-                late = load(history, first + LANES) * load(line.sincs, (phase, LANES))
-                aligned[np.uintp(i)] = total(early + late)
+            store(line.scratch, i, _interpolate(line, history, first + length * (first < 0), phase))
+            i += count
+        _copy_samples(line.scratch[start:stop], line.aligned[channel, start:])
+
+
+@routine
+def _interpolate(line: DelayLine, history: Array, first: int, phase: int) -> Vector:
+    """Consecutive samples, of which the first has its taps from `history[first]` on."""
+    if phase == 0:
+        return load(history, first + MIN_FRACTIONAL_DELAY)
+    even = odd = splat(0.0)
+    for tap in range(0, SINC_TAPS, 2):
+        even += load(history, first + tap) * line.sincs[np.uintp(phase), tap]
+        odd += load(history, first + tap + 1) * line.sincs[np.uintp(phase), tap + 1]
+    return even + odd
 
 
 @routine
@@ -86,7 +98,7 @@ def next_frame(line: DelayLine, correction: float, slope: float) -> None:
     """Advance one frame, add `correction` samples to the delay, and set its `slope`."""
     state = line.scalars[0]
     frame = line.aligned.shape[1]
-    state.frame_start = (state.frame_start + frame) % (line.history.shape[1] - SINC_TAPS)
+    state.frame_start = (state.frame_start + frame) % (line.history.shape[1] - _REPEATED)
     # These limits keep `delay_far` inside the history. The comparisons also reject NaN.
     delay = state.delay + state.slope * frame + correction
     state.delay = min(delay, line.max_delay) if delay > 0.0 else 0.0
@@ -103,16 +115,33 @@ def follows_drift(line: DelayLine) -> bool:
     return line.scalars[0].delay >= MIN_FRACTIONAL_DELAY
 
 
-def read_history(line: DelayLine, delay: int, count: int) -> Array:
-    """The latest `count` samples at a whole `delay`, between frames. The future reads as zeros."""
-    length = line.history.shape[1] - SINC_TAPS
-    known = max(count + min(delay, 0), 0)
-    first = (line.scalars[0].frame_start - delay - count) % length
+@routine
+def read_history(line: DelayLine, channel: int, delay: int, out: Array) -> None:
+    """Fill `out` with the samples that end a whole `delay` before the present frame's start.
+
+    What lies in that frame or later reads as zeros.
+    """
+    history, length = line.history[channel], line.history.shape[1] - _REPEATED
+    known = max(out.size + min(delay, 0), 0)
+    first = (line.scalars[0].frame_start - delay - out.size) % length
     before_wrap = min(known, length - first)
-    samples = np.zeros((len(line.history), count), np.float32)
-    samples[:, :before_wrap] = line.history[:, first : first + before_wrap]
-    samples[:, before_wrap:known] = line.history[:, : known - before_wrap]
-    return samples
+    _copy_samples(history[first : first + before_wrap], out[:before_wrap])
+    _copy_samples(history[: known - before_wrap], out[before_wrap:known])
+    for i in range(known, out.size):
+        out[i] = 0.0
+
+
+@routine
+def _copy_samples(source: Array, target: Array) -> None:
+    for i in range(source.size):
+        target[i] = source[i]
+
+
+def latest_samples(line: DelayLine, delay: int, count: int) -> Array:
+    """(channel, sample): `read_history` in NumPy, for a `delay` that is not negative."""
+    length = line.history.shape[1] - _REPEATED
+    places = line.scalars[0].frame_start - delay - count + np.arange(count)
+    return line.history[:, places % length]
 
 
 def insert(line: DelayLine, samples: Array, filled: int) -> None:

@@ -69,11 +69,6 @@ def discard_frames(reuse: DataReuse) -> None:
     reuse.scalars[0].stored = 0
 
 
-def renumber_slots(reuse: DataReuse, newest: int) -> None:
-    """Follow the far end's ring, whose slot `newest` becomes slot 0."""
-    reuse.past[...] = np.roll(reuse.past, -newest, 0)
-
-
 @routine
 def store_frame(reuse: DataReuse, slot: int, mic: Array, model: KalmanFilter) -> None:
     """Store the frame that `model` has just scored."""

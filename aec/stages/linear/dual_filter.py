@@ -20,7 +20,6 @@ from aec.stages.linear.data_reuse import (
     begin_reuse,
     discard_frames,
     make_data_reuse,
-    renumber_slots,
     reuse_frames,
     store_frame,
 )
@@ -28,8 +27,7 @@ from aec.stages.linear.far_spectra import (
     FarSpectra,
     add_frame,
     make_far_spectra,
-    refill,
-    samples_needed,
+    mark_stale,
     weighted_power,
 )
 from aec.stages.linear.kalman_filter import (
@@ -354,12 +352,7 @@ def reset_error_powers(engine: DualFilter, error_ratio: float) -> None:
     state.error_ratio, state.blend_gain, state.lead_frames = error_ratio, 0.0, 0.0
 
 
-def far_samples_needed(engine: DualFilter) -> int:
-    return samples_needed(engine.far)
-
-
-def change_path(engine: DualFilter, transform: Transform, change: PathChange, far: Array) -> None:
-    """`far` is the latest `far_samples_needed` at the new delay."""
+def change_path(engine: DualFilter, transform: Transform, change: PathChange) -> None:
     state, backup = engine.scalars[0], engine.backup
     if change.kind is Kind.SHIFT:
         for model in (engine.main, engine.shadow, backup):
@@ -387,8 +380,7 @@ def change_path(engine: DualFilter, transform: Transform, change: PathChange, fa
         for model in (engine.main, engine.shadow, backup):
             raise_uncertainty(model.uncertainty, variances)
         begin_reuse(engine.reuse)
-    renumber_slots(engine.reuse, engine.far.scalars[0].newest)
-    refill(engine.far, transform, far)
+    mark_stale(engine.far)
 
 
 def replace_far(engine: DualFilter, transform: Transform, far: Array) -> None:

@@ -2,15 +2,13 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from aec.kernels.jit import routine
 from aec.kernels.maths import TINY_POWER, copy, dot
-from aec.kernels.odft import Transform, forward, forward_each
+from aec.kernels.odft import Transform, forward
 from aec.kernels.simd import LANES, load, load_complex, power, store
-from aec.kernels.state import Array, Scalars, scalars, table, zeros
+from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
-from aec.stages.linear.preemphasis import emphasis_pole, emphasise, emphasised
+from aec.stages.linear.preemphasis import emphasis_pole, emphasise
 
 _POWER_SMOOTHING = 0.1  # per frame, 100 ms: as for the filters' error powers
 
@@ -36,7 +34,7 @@ def make_far_spectra(settings: Settings, past_frames: int) -> FarSpectra:
         zeros(channels),
         zeros(frame),
         emphasis_pole(settings.sample_rate),
-        scalars(newest=0),
+        scalars(newest=0, stale=0),
     )
 
 
@@ -80,17 +78,14 @@ def is_silent(far: FarSpectra, newest: int, frames: int) -> bool:
     return True
 
 
-def samples_needed(far: FarSpectra) -> int:
-    return (len(far.frame_powers) + 1) * far.mean_power.size + 1
+def mark_stale(far: FarSpectra) -> None:
+    """The delay has changed, so the ring must be rebuilt before the next frame is added."""
+    far.scalars[0].stale = 1
 
 
-def refill(far: FarSpectra, transform: Transform, samples: Array) -> None:
-    """Rebuild the ring, from slot 0, out of the latest `samples_needed` at a new delay."""
-    frame = far.mean_power.size
-    frames = emphasised(samples, far.pole).reshape(len(samples), -1, frame)
-    windows = table(np.concatenate([frames[:, -2::-1], frames[:, :0:-1]], axis=2))
-    forward_each(transform, windows.reshape(-1, 2 * frame), far.spectra.reshape(-1, 2, frame))
-    far.scalars[0].newest = 0
-    far.windows[...] = windows[:, 0]
-    far.frame_powers[...] = 0.5 * np.einsum("cps,cps->p", windows, windows)
-    far.previous[...] = samples[:, -1]
+@routine
+def begin_refill(far: FarSpectra) -> int:
+    """Gives how many past frames to add again, oldest first. Each then keeps its slot."""
+    state, slots = far.scalars[0], len(far.frame_powers)
+    state.stale, state.newest = 0, (state.newest + 1) % slots
+    return slots + 1  # the first only fills the windows

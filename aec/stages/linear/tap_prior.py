@@ -4,12 +4,13 @@ An arrival is the direct sound of one loudspeaker, and the room's decay follows 
 arrival, at the start of the filter, until the arrival detector finds another.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.state import Array, Scalars, scalars, zeros
+from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
 from aec.stages.path_change import Kind, PathChange, shifted
 
@@ -76,11 +77,17 @@ def _single_arrival(prior: TapPrior, partition: int, level: float) -> Array:
 
 
 def _envelope(levels: Array) -> Array:
-    """The highest of the arrivals' decays, at each partition."""
+    """The highest of the arrivals' decays, at each partition. The result is read-only."""
+    return _cached_envelope(levels.astype(np.float32).tobytes())
+
+
+@lru_cache(maxsize=16)  # it is slow for a frame, and most changes have the same single arrival
+def _cached_envelope(level_bytes: bytes) -> Array:
+    levels = np.frombuffer(level_bytes, np.float32)
     decay_db = _DECAY_DB * np.arange(len(levels))
     with np.errstate(divide="ignore"):
         start_db = 10 * np.log10(levels) + decay_db
-    return (10 ** ((np.maximum.accumulate(start_db) - decay_db) / 10)).astype(np.float32)
+    return constant(10 ** ((np.maximum.accumulate(start_db) - decay_db) / 10))
 
 
 def _set_arrivals(prior: TapPrior, levels: Array) -> None:

@@ -1,4 +1,4 @@
-"""How signal code is marked for compiling, and called. docs/kernels.md explains the route.
+"""How signal code is marked for compiling, and called. docs/kernels.md explains the steps.
 
 Nothing here imports numba, which takes longer to load than a canceller takes to start.
 """

@@ -46,8 +46,9 @@ def address_of(function: Callable[..., Any], layout: Layout) -> int:
         _announce()
         return _compile(function, layout, [target])[target]
 
-    code = find_prebuilt(prebuilt_name(function, layout, target))
-    return load(code or code_cache.cached(cached_name(function, layout, target), compile_now))
+    if prebuilt := find_prebuilt(prebuilt_name(function, layout, target)):
+        return load(prebuilt)
+    return load(code_cache.cached(cached_name(function, layout, target), compile_now))
 
 
 @contextmanager
@@ -130,9 +131,14 @@ def _compile(
     """
     import pickle
     import subprocess
+    from importlib.util import find_spec
 
     if getattr(sys, "frozen", False):  # its executable is the application, and no Python
         raise FileNotFoundError(f"this application was bundled without the files in {PREBUILT}")
+    if find_spec("numba") is None:
+        from aec.lazy import missing_package
+
+        raise missing_package("numba")
     # numba's settings would change the code, and not its name.
     environment = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_")}
     environment["NUMBA_DISABLE_INTEL_SVML"] = "1"

@@ -71,13 +71,6 @@ def copy(source: Array, target: Array) -> None:
 
 
 @routine
-def slide(window: Array, newest: Array) -> None:
-    """Drop the oldest samples of `window` to make room for `newest` at its end."""
-    copy(window[newest.size :], window)
-    copy(newest, window[window.size - newest.size :])
-
-
-@routine
 def next_random(seed: int) -> int:
     """The "minimal standard" generator: from a positive seed, the next one below 2³¹."""
     return seed * 48271 % 2147483647

@@ -66,7 +66,7 @@ def _reach(
     end = first + size_bytes // array.itemsize
     if first < 0 or end > array.shape[-1] or (rows and min(rows) < 0):
         raise IndexError(f"a vector at {index} is out of bounds for the shape {array.shape}")
-    return array[(*rows, slice(first, end))].view(np.float32)
+    return array[tuple(rows)][first:end].view(np.float32)
 
 
 def load(array: np.ndarray, index: Index) -> Lanes:

@@ -1,7 +1,7 @@
 """Sixteen float32 values as one number, for use inside kernels.
 
-The compiler's own vectoriser gives up on loops over many arrays. These types state the vectors
-outright, and LLVM maps them to what the processor has (AVX-512, AVX2, SSE or NEON).
+The compiler's own vectoriser fails on loops over many arrays. These types make the vectors
+explicit, and LLVM maps them to what the processor has (AVX-512, AVX2, SSE or NEON).
 
     for k in range(0, bins, LANES):
         store(out, k, load(a, k) * load(b, (row, k)) + 1.0)
@@ -78,7 +78,7 @@ times_j = _operation(COMPLEX, plain.times_j, lambda e, z: (e.builder.fneg(z[1]),
 power = _operation(REAL, plain.power, lambda e, z: e.dot(z, z))
 inner = _operation(REAL, plain.inner, lambda e, a, b: e.dot(a, b))  # Re(a conj(b))
 
-# A float's bits read as an integer, and the reverse: the heart of a fast logarithm and exponential.
+# A float's bits read as an integer, and the reverse: the basis of a fast logarithm and exponential.
 bits_of = _operation(REAL, plain.bits_of, lambda e, a: e.builder.sitofp(e.as_words(a), e.floats))
 from_bits = _operation(
     REAL, plain.from_bits, lambda e, a: e.as_floats(e.builder.fptosi(a, e.words))

@@ -15,8 +15,8 @@ Single = Any  # a number that stays float32 inside a kernel
 Scalars = NDArray[Any]
 
 _CACHE_LINE_BYTES = 64
-# Small arrays are cut from one block in turn. A canceller's then lie side by side, and come back
-# into the processor's cache together.
+# Small arrays are allocated one after another from a block. Those of one canceller are then
+# adjacent in memory, which saves cache misses.
 _SMALL_BYTES, _BLOCK_BYTES = 1 << 12, 1 << 16
 _block = threading.local()
 _constants: WeakValueDictionary[object, NDArray[Any]] = WeakValueDictionary()
@@ -50,7 +50,7 @@ def table(values: Any, dtype: DTypeLike = np.float32) -> NDArray[Any]:
 def constant(values: Any, dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """A `table` that nothing writes to. Equal ones are one array, for all stages and cancellers.
 
-    Cancellers that take turns on a core then find it still in the processor's cache.
+    It then stays in the processor's cache when many cancellers run on one core.
     """
     array = table(values, dtype)
     array.flags.writeable = False
@@ -59,7 +59,10 @@ def constant(values: Any, dtype: DTypeLike = np.float32) -> NDArray[Any]:
 
 
 def scalars(**initial: float) -> Scalars:
-    """Named numbers that a kernel can change, as one record: `state = stage.scalars[0]`."""
+    """Named numbers that a kernel can change, as one record: `state = stage.scalars[0]`.
+
+    A field is a float64 if its initial value is a float, and otherwise an int64.
+    """
     fields = [(name, "f8" if isinstance(value, float) else "i8") for name, value in initial.items()]
     record = zeros(1, dtype=np.dtype((np.record, fields), align=True))
     record[0] = tuple(initial.values())

@@ -11,6 +11,8 @@ from math import ceil, gcd
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from aec.limits import ABSURD_LEVEL
+
 # 70 dB of stop band, and a transition of 7% either side of the lower Nyquist frequency.
 _ZERO_CROSSINGS = 32
 _KAISER_BETA = 7.0
@@ -23,8 +25,6 @@ _PREDICTOR_ORDER = 12
 _PREDICTOR_HISTORY = 256
 _PREDICTOR_WINDOW = np.hanning(_PREDICTOR_HISTORY)
 _LAGS = np.abs(np.arange(_PREDICTOR_ORDER) - np.arange(_PREDICTOR_ORDER)[:, None])
-# 60 dB over full scale is not audio. Like NaN, it would smear over a whole filter length.
-_ABSURD = 1e3
 
 
 class Resampler:
@@ -46,7 +46,8 @@ class Resampler:
 
     def convert(self, samples: np.ndarray) -> np.ndarray:
         """Return the revised drafts, then the output up to the end of `samples` (n, channels)."""
-        known = np.hstack([self._history, np.where(np.abs(samples) < _ABSURD, samples, 0).T])
+        # NaN or a corrupt value would spread over a whole filter length.
+        known = np.hstack([self._history, np.where(np.abs(samples) <= ABSURD_LEVEL, samples, 0).T])
         self._received += len(samples)
         signal = np.hstack([known, [_predict(row, self._reach) for row in known]], dtype=np.float32)
         bank = _filter_bank(self._up, self._down)

@@ -48,6 +48,7 @@ def hop_phase_signs() -> Array:
 def make_stft(settings: Settings, bins: int) -> Stft:
     """Only the lowest `bins` are kept."""
     frame = settings.frame
+    assert bins % LANES == 0 and bins <= frame
     return Stft(zeros(2, bins), zeros(frame), constant(analysis_window(settings)), zeros(2 * frame))
 
 

@@ -36,6 +36,7 @@ def copy_package(root):
     unwanted = shutil.ignore_patterns("__pycache__", "prebuilt")
     shutil.copytree(source / "kernels", root / "aec/kernels", ignore=unwanted)
     (root / "aec/__init__.py").touch()
+    shutil.copy(source / "lazy.py", root / "aec")
     (root / "aec/scaling.py").write_text(KERNEL)
     (root / "aec/factors.py").write_text("factor = 2\n")
     return root
@@ -120,6 +121,15 @@ def test_damaged_code_is_compiled_anew_even_with_nowhere_to_keep_it(moved):
 
 
 @pytest.mark.slow
+def test_compiling_without_numba_says_what_to_install(tmp_path):
+    command = [sys.executable, "-B", "-c", "import sys; sys.modules['numba'] = None; " + RUN]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    root = copy_package(tmp_path)
+    done = subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True)
+    assert 'pip install "numba' in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.slow
 def test_no_damage_goes_unseen(moved, monkeypatch):
     monkeypatch.syspath_prepend(moved)
     path = own_file(moved)
@@ -177,3 +187,20 @@ def test_the_lab_survives_a_damaged_cache(tmp_path):
     (index,) = (root / "cache").rglob("*.nbi")
     index.write_bytes(index.read_bytes()[:-20])
     assert run(root)[0] == 14
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's prctl")
+@pytest.mark.slow
+def test_a_process_that_is_denied_executable_memory_gets_one_line(built):
+    # PR_SET_MDWE, which systemd's MemoryDenyWriteExecute uses. It binds only that child process.
+    code = (
+        "import ctypes, sys; from aec.scaling import scale\n"
+        "if ctypes.CDLL(None).prctl(65, 1, 0, 0, 0): sys.exit(77)\n"
+        "scale(7)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], cwd=built, capture_output=True, text=True)
+    if done.returncode == 77:
+        pytest.skip("needs Linux 6.3 or later")
+    assert done.stderr.splitlines()[-1].startswith(
+        "PermissionError: the canceller needs executable"
+    )

@@ -12,6 +12,7 @@ import numpy as np
 
 import aec
 from aec.kernels import interpreter, processor
+from aec.pipeline.chain import run_chain
 from tools.benchmark.cancellers import RIVALS
 from tools.benchmark.report import Report
 from tools.profiler.calls import BUSY, IDLE, call_frames
@@ -41,7 +42,14 @@ def stages(runs: int, routines: bool, also: tuple[str, ...]) -> None:
 
     with mock.patch.dict(os.environ, {interpreter.VARIABLE: "1"}):  # no need for the usual kernel
         chain = aec.EchoCanceller(_SAMPLE_RATES[0])._channels[0].chain
-    timers, report = Timers(chain, ("odft", *also)), Report()
+
+    shared = ("odft", *also)  # timed wherever they are called
+
+    def is_timed(caller: str, callee: str) -> bool:
+        caller_file, callee_file = caller.split(".")[-2], callee.split(".")[-2]
+        return caller_file != callee_file and (caller_file == "chain" or callee_file in shared)
+
+    timers, report = Timers(run_chain, (chain,), is_timed), Report()
     for sample_rate in _SAMPLE_RATES:
         frames, times_ns = call_frames(sample_rate), []
         for _ in range(runs):

@@ -1,17 +1,17 @@
-"""Compiles the chain's kernel with a timer around each call of a stage."""
+"""Compiles a kernel with timers around the calls of its routines."""
 
 import ctypes
 import gc
 import re
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from unittest import mock
 
 import numpy as np
 
 from aec.kernels import layout, machine_code, processor
 from aec.kernels.compiler import objects
-from aec.pipeline.chain import Chain, run_chain
+from aec.kernels.jit import Kernel
 
 OUTSIDE = "outside the kernel"
 _MAX_TIMERS = 256
@@ -43,26 +43,29 @@ define linkonce_odr i64 @switch_timer(i64 %next) noinline {{
 
 
 class Timers:
-    """Once this is made, new cancellers in this process run the timed kernel.
+    """Once this is made, `kernel` runs with timers whenever it is bound to such `arguments`.
 
-    Timed are the routines that `aec.pipeline` calls, and the calls between files of those in
-    `modules`. A routine's time leaves out that of the timed routines that it calls.
+    `is_timed` gets the dotted names of a caller and of the routine that it calls. A routine's time
+    leaves out that of the timed routines that it calls.
     """
 
-    def __init__(self, chain: Chain, modules: Collection[str]) -> None:
+    def __init__(
+        self, kernel: Kernel, arguments: tuple[object, ...], is_timed: Callable[[str, str], bool]
+    ) -> None:
         self.names = [OUTSIDE]
         self.totals_ns = np.zeros(_MAX_TIMERS, np.int64)
         self._clock = np.zeros(2, np.int64)
-        self._modules = modules
-        kinds, _ = layout.flatten((chain,))
+        self._is_timed = is_timed
+        kinds, _ = layout.flatten(arguments)
         assert isinstance(kinds, layout.Branch)
         gc.disable()  # as the compiler's own process does
-        with mock.patch.object(objects.cgutils, "normalize_ir_text", self._with_timers):
-            (code,) = objects.compile_kernel(run_chain.function, kinds, [processor.best_target()])
+        with mock.patch("numba.core.cgutils.normalize_ir_text", self._with_timers):
+            (code,) = objects.compile_kernel(kernel.function, kinds, [processor.best_target()])
         gc.freeze()
         gc.enable()
-        prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 2)
-        run_chain.entries[kinds] = prototype(machine_code.load(code))
+        integers = [ctypes.c_int64] * (kernel.function.__code__.co_argcount - len(arguments))
+        prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *integers)
+        kernel.entries[kinds] = prototype(machine_code.load(code))
 
     def time(self, work: Callable[[], object]) -> np.ndarray:
         """The nanoseconds that each of `names` takes in one call of `work`."""
@@ -75,14 +78,11 @@ class Timers:
     def _with_timers(self, text: str) -> str:
         if not (definition := _DEFINITION.search(text)):
             return text
-        caller = _module_of(_demangled(definition[1]))
+        caller = _demangled(definition[1])
 
         def timed(call: re.Match[str]) -> str:
             name = _demangled(call[1])
-            module = _module_of(name)
-            if not caller.startswith("aec.pipeline") and (
-                module == caller or not module.endswith(tuple(self._modules))
-            ):
+            if not self._is_timed(caller, name):
                 return call[0]
             if name not in self.names:
                 self.names.append(name)
@@ -103,7 +103,3 @@ def _demangled(symbol: str) -> str:
         parts.append(rest[length.end() : end])
         rest = rest[end:]
     return ".".join(parts)
-
-
-def _module_of(name: str) -> str:
-    return name.rpartition(".")[0]

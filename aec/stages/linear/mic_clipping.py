@@ -64,6 +64,8 @@ def track_ceilings(clipping: MicClipping, mic: Array) -> bool:
 def restore_sample(clipping: MicClipping, mic: float, echo: float, previous_error: float) -> float:
     """The sample `mic`, or its expected value if it was clipped. `echo` is its estimate."""
     state, expected = clipping.scalars[0], echo + clipping.error_correlation * previous_error
+    if not state.lower <= _PLATEAU_RATIO * mic <= state.upper:
+        return mic  # a new peak, which the sample engine meets before `track_ceilings` does
     above = mic > _PLATEAU_RATIO * state.upper and expected > max(state.upper, mic)
     below = mic < _PLATEAU_RATIO * state.lower and expected < min(state.lower, mic)
     return expected if above or below else mic

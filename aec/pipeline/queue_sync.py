@@ -13,8 +13,8 @@ import numpy as np
 from aec.pipeline.chain import Chain
 from aec.pipeline.realign import expect_jump, skip_far
 from aec.settings import Settings
-from aec.stages.alignment.delay_line import read_history
-from aec.stages.alignment.path_search import find_path
+from aec.stages.alignment.delay_line import latest_samples
+from aec.stages.alignment.excerpt_search import match_excerpt
 from aec.stages.detectors.order_monitor import far_lateness, reset_order
 from aec.stages.far_queue import FarQueue
 from aec.stages.linear.kalman_filter import taps_of
@@ -148,8 +148,8 @@ def _find_loss(chain: Chain, queue: FarQueue, least: int, most: int) -> int | No
     taps = taps_of(chain.transform, chain.block.backup.weights[:, :partitions])
     needed = taps.shape[1] + mic.size + 1
     future = np.nan_to_num(queue.peek(most).T, posinf=0, neginf=0).clip(-1, 1)
-    far = np.hstack([read_history(chain.line, 0, needed + delay), future])
-    match = find_path(taps, emphasised(far[:, least : needed + most], chain.block.pole), mic)
+    far = np.hstack([latest_samples(chain.line, 0, needed + delay), future])
+    match = match_excerpt(taps, emphasised(far[:, least : needed + most], chain.block.pole), mic)
     plausible_gain = 1 / _MAX_GAIN_CHANGE < match.gain < _MAX_GAIN_CHANGE
     if plausible_gain and match.error_ratio < _MAX_ERROR_RATIO:
         return least + match.start - taps.shape[1]

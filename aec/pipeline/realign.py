@@ -27,8 +27,7 @@ def apply_changes(chain: Chain, changes: list[PathChange]) -> None:
         delay_line.change_path(chain.line, change)
         dual_filter.change_path(chain.block, chain.transform, change)
         if chain.sample.weights.size:
-            count = chain.sample.weights.shape[1] + 1
-            far = delay_line.latest_samples(chain.line, round(change.delay), count)
+            far = _far_for_sample_engine(chain)
             taps = taps_of(chain.transform, chain.block.main.weights)
             time_domain_filter.change_path(chain.sample, change, taps, chain.block.prior, far)
         band_gains.change_path(chain.band_gains, change)
@@ -58,11 +57,14 @@ def skip_far(chain: Chain, skipped: Array, *, lengthens_lag: bool = False) -> No
     # The taps stay as they are, so only the stages that hold far-end samples are concerned.
     change = PathChange(Kind.SHIFT, delay, int(chain.estimator.scalars[0].lag))
     delay_line.change_path(chain.line, change)
-    count = dual_filter.far_samples_needed(chain.block)
-    far = delay_line.read_history(chain.line, round(delay), count)
-    dual_filter.replace_far(chain.block, chain.transform, far)
+    dual_filter.on_far_skipped(chain.block)
     if chain.sample.weights.size:
-        time_domain_filter.replace_far(chain.sample, far)
+        time_domain_filter.replace_far(chain.sample, _far_for_sample_engine(chain))
+
+
+def _far_for_sample_engine(chain: Chain) -> Array:
+    delay, count = round(chain.line.scalars[0].delay), chain.sample.weights.shape[1] + 1
+    return delay_line.latest_samples(chain.line, delay, count)
 
 
 def warm_up(chain: Chain) -> None:
@@ -71,4 +73,4 @@ def warm_up(chain: Chain) -> None:
     forward_each(chain.transform, zeros(0, frame), zeros(0, 2, frame))
     inverse_each(chain.transform, zeros(0, 2, frame), zeros(0, frame))
     analyse_skipped(chain, zeros(0, len(chain.far.samples)))
-    np.fft.irfft(np.fft.rfft(chain.ready))  # for the order monitor
+    np.fft.irfft(np.fft.rfft(chain.ready))

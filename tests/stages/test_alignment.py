@@ -14,6 +14,7 @@ from aec.stages.alignment.delay_estimator import (
     track_delay,
 )
 from aec.stages.alignment.drift import make_drift, track_drift
+from aec.stages.alignment.excerpt_search import match_excerpt
 from aec.stages.alignment.path_search import find_path, make_path_search
 from aec.stages.alignment.whitening import make_whitener, whiten
 from aec.stages.linear.kalman_filter import make_kalman_filter, set_taps
@@ -99,6 +100,14 @@ def test_the_search_finds_a_path_with_its_gain_and_rejects_another(delay):
     assert match(far, mic) == pytest.approx((delay, -0.3, 0), abs=1e-3)
     assert match(far, noise(0.2))[2] > 0.9
     assert match(0 * far, noise(0.2))[2] == 1
+
+
+def test_a_path_is_found_in_an_excerpt_with_its_gain_and_another_is_rejected():
+    far, taps = speech(0.5), room(0, 50).astype(np.float32)
+    match = match_excerpt(taps[None], far[None], -0.3 * echo(far, taps)[3000:5000])
+    assert match == pytest.approx((3000, -0.3, 0), abs=1e-3)
+    assert match_excerpt(taps[None], far[None], noise(0.125)).error_ratio > 0.9
+    assert match_excerpt(taps[None], zeros(1, 8000), noise(0.125)).error_ratio == 1
 
 
 def test_a_path_is_restored_before_no_delay_by_shifting_its_taps():

@@ -146,11 +146,11 @@ def latest_samples(line: DelayLine, delay: int, count: int) -> Array:
 
 def insert(line: DelayLine, samples: Array, filled: int) -> None:
     """Append `samples` (channel, sample) to the history, `filled` samples into a frame."""
-    length = line.history.shape[1] - SINC_TAPS
+    length = line.history.shape[1] - _REPEATED
     end = line.scalars[0].frame_start + filled
     oldest_first = np.roll(line.history[:, :length], -end, axis=1)
     line.history[:, :length] = np.roll(np.hstack([oldest_first, samples])[:, -length:], end, axis=1)
-    line.history[:, length:] = line.history[:, :SINC_TAPS]
+    line.history[:, length:] = line.history[:, :_REPEATED]
 
 
 def delayed(line: DelayLine, taps: Array) -> Array:

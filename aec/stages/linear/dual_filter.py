@@ -383,10 +383,10 @@ def change_path(engine: DualFilter, transform: Transform, change: PathChange) ->
     mark_stale(engine.far)
 
 
-def replace_far(engine: DualFilter, transform: Transform, far: Array) -> None:
+def on_far_skipped(engine: DualFilter) -> None:
     """The far end has skipped ahead, so the stored mic frames no longer belong to it."""
     discard_frames(engine.reuse)
-    refill(engine.far, transform, far)
+    mark_stale(engine.far)
 
 
 def warm_start(

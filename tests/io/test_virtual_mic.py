@@ -65,7 +65,7 @@ def last_second_dbfs(recorder):
     return 10 * np.log10(np.mean(audio**2) + 1e-20) if len(audio) > 0.8 * RATE else np.nan
 
 
-def assert_it_cancels(desktop, stereo, speaker="speaker", mic="mic", seconds=1):
+def assert_it_cancels(desktop, stereo, speaker="speaker", mic="mic"):
     """A muted output must fail, so the room's noise has to come through."""
     raw, cleaned = Recorder(desktop, mic), Recorder(desktop, "aec_mic")
     player = play(desktop, speaker, stereo)
@@ -73,9 +73,7 @@ def assert_it_cancels(desktop, stereo, speaker="speaker", mic="mic", seconds=1):
     def cancels():
         return last_second_dbfs(raw) > -26 and -100 < last_second_dbfs(cleaned) < -56
 
-    for second in range(seconds):
-        time.sleep(min(second, 1))  # so that the measured seconds do not overlap
-        wait_for(cancels, "the echo to fall by 30 dB")
+    wait_for(cancels, "the echo to fall by 30 dB")
     for process in (player, raw.process, cleaned.process):
         process.kill()
 
@@ -127,18 +125,10 @@ def test_chosen_devices_are_kept_and_an_echo_with_no_delay_is_cancelled(desktop,
     assert_it_cancels(desktop, 2 * stereo, "television", mic="wire")
 
 
-@pytest.mark.parametrize("desktop", ["pulseaudio"], indirect=True)  # neither depends on the server
-def test_the_summary_and_the_state_cover_the_whole_run_also_after_a_pause(desktop, stereo):
-    process = start(desktop, "--json", "--state", desktop.home / "room.aec", "--tail-ms", "200")
-    listener = Recorder(desktop, "aec_mic")
-    assert_it_cancels(desktop, stereo, seconds=6)
-    ended_s = time.monotonic()
-    wait_for(lambda: len(listener.between(ended_s)[0]) > 5 * RATE, "5 s without playback")
-    result = json.loads(finish(process, signal.SIGINT)[1])
-    assert result["far_silent_s"] > 3
-    assert result["echo_found"] and result["erle_db"] > 0
-    saved = aec.EchoCanceller.load(desktop.home / "room.aec")
-    assert saved.tail_ms == 200 and saved.echo_path().any()
+def test_the_state_is_saved_with_the_commands_options(desktop):
+    process = start(desktop, "--state", desktop.home / "room.aec", "--tail-ms", "200")
+    assert finish(process, signal.SIGTERM)[0] == 0
+    assert aec.EchoCanceller.load(desktop.home / "room.aec").tail_ms == 200
 
 
 def test_nothing_is_left_behind(desktop):

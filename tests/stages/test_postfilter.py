@@ -50,6 +50,14 @@ def test_denoise_takes_its_own_gains_even_with_nothing_playing():
     assert spread(outputs, may_echo=False, denoise=True).max() < 1e-3
 
 
+@pytest.mark.parametrize("silent_frames", [2, 300])
+def test_the_noise_floor_holds_through_digital_silence_between_loud_frames(silent_frames):
+    stage, rng = make_noise_floor(settings()), np.random.default_rng(0)
+    for level in [0] * 3 + [1] * 60 + [30] * 5 + [0] * silent_frames + [30] * 5:
+        track_noise_floor(stage, table(level * rng.standard_normal((2, 160))))
+    assert 0.5 < np.median(stage.floor) < 2  # the noise's mean power is 2
+
+
 def test_comfort_noise_is_just_under_the_background_noise():
     comfort, rng, out = make_comfort_noise(settings()), np.random.default_rng(0), zeros(2, 160)
     floor = make_noise_floor(settings())

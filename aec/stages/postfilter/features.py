@@ -161,7 +161,9 @@ def extract_features(
     _measure_phases(features, error, mic)
     _measure_far(features, estimator, far, history[(state.newest + guess) % len(history)])
     _measure_filter(features, engine)
-    copy(noise_floor[: features.by_bin.shape[1]], features.by_bin[FLOOR])
+    for k in range(0, features.by_bin.shape[1], LANES):  # a muted mic is under its floor
+        floor = minimum(load(noise_floor, k), load(features.powers, (ERROR, k)))
+        store(features.by_bin, (FLOOR, k), floor)
     _sum_bands(features)
     values = features.values
     regress_envelopes(

@@ -17,7 +17,7 @@ from aec.settings import Settings
 _POWER_SMOOTHING = 0.3
 _SETTLING_FRAMES = 10  # 100 ms: until then, the minimum is not an estimate of the noise
 _FLOOR_RISE = 1.01  # per frame: 4 dB/s, slow enough not to follow a word
-_UNLIMITED_RISE = 1e12
+_UNLIMITED_RISE = 1e20
 # A frame with less mean power than this in its bins is digital silence: far under 16-bit noise.
 _MUTED_POWER = 1e-11
 
@@ -30,16 +30,17 @@ class NoiseFloor(NamedTuple):
 
 def make_noise_floor(settings: Settings) -> NoiseFloor:
     bins = settings.frame
-    return NoiseFloor(table(np.full(bins, np.inf)), zeros(bins), scalars(frames=0))
+    return NoiseFloor(table(np.full(bins, TINY_POWER)), zeros(bins), scalars(frames=0))
 
 
 @routine
 def track_noise_floor(noise: NoiseFloor, error: Array) -> None:
     """Take in one spectrum."""
     state = noise.scalars[0]
-    # Restart after digital silence: the floor would take a minute to rise from it.
-    muted = dot(flat(error), flat(error)) < _MUTED_POWER * noise.floor.size
-    state.frames = 1 if muted else state.frames + 1
+    # A mute or a lost packet is no measure of the noise, so the floor is held through it.
+    if dot(flat(error), flat(error)) < _MUTED_POWER * noise.floor.size:
+        return
+    state.frames += 1
     smoothing = max(_POWER_SMOOTHING, 1 / state.frames)
     rise = _FLOOR_RISE if state.frames > _SETTLING_FRAMES else _UNLIMITED_RISE
     for k in range(0, noise.floor.size, LANES):

@@ -15,6 +15,7 @@ from aec.pipeline.realign import expect_jump, skip_far
 from aec.settings import Settings
 from aec.stages.alignment.delay_line import latest_samples
 from aec.stages.alignment.excerpt_search import match_excerpt
+from aec.stages.detectors.echo_state import USEFUL_ERROR_RATIO
 from aec.stages.detectors.order_monitor import far_lateness, reset_order
 from aec.stages.far_queue import FarQueue
 from aec.stages.linear.kalman_filter import taps_of
@@ -27,15 +28,18 @@ _MIN_LOSS_MS = 8
 # While the echo can still be cancelled, a skip must leave this much in the queue. A far end that is
 # fed just in time would otherwise run out.
 _RESERVE_MS = 100
-# After the path has stopped fitting, the queue is searched at every second check, for 3 s.
-_CHECKS_PER_SEARCH, _SEARCH_BUDGET = 2, 30
+# While the filter removes nothing, the queue is searched every 100 ms for 3 s, and then every 500
+# ms, as the cause is then more likely double talk or a headset.
+_CHECKS_PER_SEARCH, _QUICK_SEARCHES, _SLOW_SEARCH_STRIDE = 2, 30, 5
+_QUIET_MIC_POWER_RATIO = 0.03  # 15 dB under its typical power, the mic has nothing to search for
 # One search covers this much, to keep it short. They take these sections of the queue in turn, so
 # that short losses, which are the most common, are found first.
 _SECTION_MS = 750
 _SECTIONS = (0, 0, 1, 0, 2, 1, 3)
-# The backup path matches if it removes 3 dB, at a gain within 10 dB of its own. A vowel can do that
-# by chance, so two consecutive searches must agree, to within this time. By trial.
-_MAX_ERROR_RATIO, _MAX_GAIN_CHANGE = 0.5, 3.0
+# The backup path matches if it leaves at most this much more of the mic's power than it used to, at
+# a gain within 10 dB of its own. A vowel can do that by chance, so two consecutive searches must
+# agree, to within this time. By trial.
+_ERROR_RATIO_MARGIN, _MAX_GAIN_CHANGE = 0.45, 3.0
 _AGREEMENT_MS = 0.2
 # Without a path, the lag is put here: short, but long enough to outlast another few lost packets.
 _DEFAULT_LAG_MS = 60
@@ -110,18 +114,24 @@ class QueueSync:
 
     def _long_loss(self, chain: Chain, queue: FarQueue) -> int:
         """A loss after which the echo comes before the far end."""
-        settings = self.settings
-        if chain.echo_state.scalars[0]["converged"]:
-            self.checks_since_fit, self.candidate = 0, None
-            return 0
-        if lateness := far_lateness(chain.order_monitor):
+        settings, echo = self.settings, chain.echo_state.scalars[0]
+        if not echo["converged"] and (lateness := far_lateness(chain.order_monitor)):
             lag = self.wanted_lag or settings.samples_in(_DEFAULT_LAG_MS)
             return lateness + min(lag, settings.samples_in(settings.max_delay_ms))
-        if not chain.block.backup.scalars[0]["exists"]:
+        # Waiting for `diverged` would not do: a faint estimate can be wrong without adding power.
+        if chain.controller.scalars[0]["error_ratio"] < USEFUL_ERROR_RATIO:
+            self.checks_since_fit, self.candidate = 0, None
+            return 0
+        typical_power = chain.block.scalars[0]["slow_mic_power"]
+        quiet = chain.controller.powers[0].mean() < _QUIET_MIC_POWER_RATIO * typical_power
+        if quiet or not chain.block.backup.scalars[0]["exists"]:
             return 0
         self.checks_since_fit += 1
         searches, wait = divmod(self.checks_since_fit, _CHECKS_PER_SEARCH)
-        return 0 if wait or searches > _SEARCH_BUDGET else self._search(chain, queue, searches)
+        slowed = searches > _QUICK_SEARCHES and searches % _SLOW_SEARCH_STRIDE
+        if wait or (slowed and self.candidate is None):
+            return 0
+        return self._search(chain, queue, searches)
 
     def _search(self, chain: Chain, queue: FarQueue, searches: int) -> int:
         """The loss at which the backup path explains the latest mic audio."""
@@ -151,6 +161,7 @@ def _find_loss(chain: Chain, queue: FarQueue, least: int, most: int) -> int | No
     far = np.hstack([latest_samples(chain.line, 0, needed + delay), future])
     match = match_excerpt(taps, emphasised(far[:, least : needed + most], chain.block.pole), mic)
     plausible_gain = 1 / _MAX_GAIN_CHANGE < match.gain < _MAX_GAIN_CHANGE
-    if plausible_gain and match.error_ratio < _MAX_ERROR_RATIO:
+    limit = min(chain.block.backup.scalars[0].error_ratio + _ERROR_RATIO_MARGIN, USEFUL_ERROR_RATIO)
+    if plausible_gain and match.error_ratio < limit:
         return least + match.start - taps.shape[1]
     return None

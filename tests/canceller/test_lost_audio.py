@@ -129,3 +129,11 @@ def test_recovery_serves_all_mics_and_does_not_depend_on_chunks_or_pickling():
         outs.append(canceller.process(chunk))
     np.testing.assert_array_equal(np.concatenate(outs), whole)
     assert min(ratio_db(mic[:, i], whole[:, i], 5.5) for i in range(2)) > 30
+
+
+def test_a_loss_is_found_also_if_the_wrong_estimate_is_too_faint_to_count_as_diverged():
+    far = FAR.copy()
+    far[4 * RATE : 5 * RATE] *= 0.1
+    mic, canceller = without(heard(60, far), 4, 1)[: round(4.8 * RATE)], queued(far)
+    canceller.process(mic)
+    assert canceller.far_queued_s == pytest.approx(16 - 5.8, abs=0.002)

@@ -217,7 +217,8 @@ def _singles(
     files: list[Path], folder: Path, pairs: list[Pair], holds_both: Callable[[Path], bool]
 ) -> Iterator[Pair]:
     """Files that hold both signals, and mics whose partner is missing, which is a failure."""
-    lone_mics, without_role = defaultdict(list), defaultdict(list)
+    lone_mics: dict[Path, list[str]] = defaultdict(list)
+    without_role = defaultdict(list)
     for path in files:
         relative = path.relative_to(folder)
         if (plain := _by_name(relative, _PLAIN)) and plain.is_mic:

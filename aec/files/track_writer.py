@@ -68,7 +68,7 @@ def writing_track(
         def write(audio: np.ndarray) -> None:
             nonlocal position
             kind, dtype = ("s32", np.int32) if audio.dtype == np.int32 else ("flt", np.float32)
-            samples = np.ascontiguousarray(audio, dtype).reshape(1, -1)
+            samples: np.ndarray = np.ascontiguousarray(audio, dtype).reshape(1, -1)
             frame = av.AudioFrame.from_ndarray(samples, kind, _layout(form))
             frame.sample_rate, frame.pts = rate, position
             frame.time_base = Fraction(1, rate)

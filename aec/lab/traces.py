@@ -80,6 +80,7 @@ class Trace(NamedTuple):
 
 def trace(prototype: Filter, batch: Batch) -> Trace:
     """Run a copy of the new filter `prototype` over each run of `batch`."""
+    residual: np.ndarray | None
     with np.errstate(all="ignore"):  # a step that is too large overflows
         if isinstance(prototype, EchoCanceller):
             batch = batch.without_lead_in()
@@ -181,7 +182,7 @@ def _run_by_updates(
 def _run_canceller(prototype: EchoCanceller, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """As `_run_filter`, for the linear filter of a new canceller with the options of this one."""
     linear_only = {"suppress": False, "denoise": False, "agc": False, "low_latency": False}
-    options = {name: linear_only.get(name, v) for name, v in asdict(prototype._settings).items()}
+    options: dict[str, Any] = asdict(prototype._settings) | linear_only
     step = max(1, prototype.sample_rate // _PATH_READS_PER_S // batch.stride)  # in points
     gain = _CANCELLER_RMS / max(batch.x.std(), batch.d.std())
     deviation, residual, index = np.zeros(len(batch.points)), [], batch.path_index

@@ -114,7 +114,8 @@ def workers_at(scheduler: str | None) -> Generator[Workers, None, None]:
             "`dask scheduler` prints"
         ) from None
     try:
-        _check_versions(scheduler, client.get_versions(packages=["aec"]))
+        versions: Any = client.get_versions(packages=["aec"])  # typed as possibly a coroutine
+        _check_versions(scheduler, versions)
         yield Cluster(scheduler, client)
     finally:
         client.close()

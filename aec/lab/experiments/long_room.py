@@ -21,6 +21,7 @@ from aec.lab.noise import Noise
 from aec.lab.plot import add_legend, draw_measure
 from aec.lab.recording import Recording
 from aec.lab.scenario import decaying_path
+from aec.lab.traces import Filter
 
 _RUN_S = 30
 _DOUBLE_TALK_S = (15, 22)
@@ -132,7 +133,7 @@ def _run_case(
     by_width = compare(recording, {str(width): tacldm(width) for width in _SCORE_WIDTHS})
     width = min(by_width, key=lambda key: recording_cost_db(by_width[key]))
     options: dict[str, Any] = {"tail_ms": max(10, 1000 * taps / RATE), "max_delay_ms": 0}
-    others = {
+    others: dict[str, Filter] = {
         "NLMS": NLMS(taps, mu=_FIRST_NORMALISED_STEP),
         "APA": APA(taps, mu=_FIRST_NORMALISED_STEP),
         "RLS": RLS(taps, delta=_MIC_NOISE_VARIANCE * taps),

@@ -52,6 +52,6 @@ if [[ ! -d $folder/prefix ]]; then
     in_wine winecfg -v win10
 fi
 python=$python_home/python.exe
-in_wine "$python" -m pip install -q --no-index --find-links "Z:$folder/wheels" ".[test]"
+in_wine "$python" -m pip install -q --no-compile --no-index --find-links "Z:$folder/wheels" ".[test]"
 in_wine "$python_home/Scripts/aec.exe" demo -o "Z:$folder/demo"
 in_wine "$python" -m pytest -p no:cacheprovider "$@"

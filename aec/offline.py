@@ -15,18 +15,26 @@ Audio = TypeVar("Audio", np.ndarray, bytes)
 
 
 def cancel(
-    mic: Audio, far: np.ndarray | bytes, sample_rate: int, *, causal: bool = False, **options: Any
+    mic: Audio,
+    far: np.ndarray | bytes,
+    sample_rate: int,
+    *,
+    far_sample_rate: int | None = None,
+    causal: bool = False,
+    **options: Any,
 ) -> Audio:
     """Remove the echo of `far` from a whole recording.
 
     Anything wrong with the input is logged as a warning to the logger "aec".
 
     Args:
-        mic: (n,) or (n, mics): float at full scale ±1, int16, or bytes of int16.
+        mic: (n,) or (n, mics): float at full scale ±1, int16, int32, or bytes of int16.
         far: What was played, of any length: (m,) or (m, loudspeakers).
-        sample_rate: Of both signals, in Hz.
+        sample_rate: Of `mic`, in Hz.
+        far_sample_rate: Of `far`, if that differs.
         causal: Give exactly what streaming gives, less its latency. By default the far end is
-            lined up with its echo all along the mic, and the path is learned before the start.
+            lined up with its echo all along the mic, and the path is also fitted to the
+            recording in batch, which leaves far less echo in a still room.
         **options: Those of `EchoCanceller`. `far_channels` follows from `far`.
 
     Returns:
@@ -36,7 +44,10 @@ def cancel(
     stated = checked_number(
         options.get("far_channels", 1), "far_channels", int, 1, MAX_FAR_CHANNELS
     )
-    mic_samples, far_samples = to_float(mic, "mic"), to_float(far, "far", stated)
+    mics = checked_number(
+        options.get("mic_channels") or 1, "mic_channels", int, 1, MAX_MIC_CHANNELS
+    )
+    mic_samples, far_samples = to_float(mic, "mic", mics), to_float(far, "far", stated)
     channels = far_samples.shape[1]
     if options.pop("far_channels", channels) != channels:
         raise ValueError(f"far has {channels} channel(s), but far_channels is {stated}")
@@ -50,7 +61,9 @@ def cancel(
                 f"not {samples.shape}"
             )
     rate = checked_number(sample_rate, "sample_rate", int, MIN_SAMPLE_RATE, MAX_FILE_RATE)
-    run = Run(ArraySource(mic_samples, rate), ArraySource(far_samples, rate), options)
+    far_rate = rate if far_sample_rate is None else far_sample_rate
+    far_rate = checked_number(far_rate, "far_sample_rate", int, MIN_SAMPLE_RATE, MAX_FILE_RATE)
+    run = Run(ArraySource(mic_samples, rate), ArraySource(far_samples, far_rate), options)
     if not causal:
         run.look_ahead()
     out = np.empty(mic_samples.shape, np.float32)

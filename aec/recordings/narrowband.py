@@ -1,6 +1,6 @@
-"""A recording as the searches need it: mono at 8 kHz, and readable at any place.
+"""A recording as the searches need it: mono at 8 kHz, and readable at any position.
 
-It waits in a temporary file, so that memory stays flat however long it is.
+It is kept in a temporary file, so that memory stays flat however long it is.
 """
 
 import io
@@ -14,10 +14,10 @@ import numpy as np
 from aec.files.source import Cursor, Source, resampled, without_faults
 from aec.stages.alignment.correlation import RATE, spectra
 
-HOP = 80
+HOP = 80  # 10 ms
 HOPS_PER_S = RATE // HOP
-WINDOW = np.hanning(256).astype(np.float32)
-CHANGE_HOPS = 3
+WINDOW = np.hanning(256).astype(np.float32)  # 32 ms, which resolves a voice's harmonics
+CHANGE_HOPS = 3  # levels are compared this far apart, so that their windows hardly overlap
 OVERHANG = len(WINDOW) + (CHANGE_HOPS - 1) * HOP  # samples that the last hop needs after it
 # A row of `spectral_changes` describes the sound this long after the row's own time.
 CHANGE_DELAY_S = (len(WINDOW) + CHANGE_HOPS * HOP) / 2 / RATE
@@ -25,8 +25,8 @@ CHANGE_DELAY_S = (len(WINDOW) + CHANGE_HOPS * HOP) / 2 / RATE
 _BINS = slice(6, 110, 2)  # 190 to 3400 Hz, which every device passes; neighbours add little
 _BIN_COUNT = len(range(_BINS.stop)[_BINS])
 _FLOOR = 1e-4  # of a bin's mean power: changes below it are noise
-_CHUNK_S = 20
-_IN_MEMORY_BYTES = 1 << 20
+_CHUNK_S = 20  # converted at once
+_IN_MEMORY_BYTES = 1 << 20  # about 30 s; a short clip needs no file
 
 
 def spectral_changes(signal: np.ndarray) -> np.ndarray:
@@ -38,30 +38,30 @@ def spectral_changes(signal: np.ndarray) -> np.ndarray:
 
 
 def mono(block: np.ndarray) -> np.ndarray:
-    """(frames, 1). The weights are unequal, so that channels in opposite phase do not vanish."""
+    """(sample, 1). The weights are unequal, so that channels in opposite phase do not vanish."""
     weights = np.linspace(1, 0.5, block.shape[1], dtype=np.float32)[:, None]
     return without_faults(block).dot(weights)
 
 
 class Narrowband(ExitStack):
-    """Use it in a `with` block. Places before the start and past the end read as silence.
+    """Use it in a `with` block. Positions before the start and past the end read as silence.
 
     Attributes:
         channels: How many were mixed.
-        duration_s: With the recording made `stretch` times as long.
+        duration_s: With the recording made `length_ratio` times as long.
         powers: For each second, without DC.
     """
 
     def __init__(
         self,
         source: Source,
-        stretch: float = 1.0,
+        length_ratio: float = 1.0,
         progress: Callable[[float], None] = lambda seconds: None,
     ) -> None:
         super().__init__()
         self.channels = source.channels
-        self._samples, self._changes = _Tape(self, 1), _Tape(self, _BIN_COUNT)
-        blocks = resampled(map(mono, source.blocks()), 1, source.sample_rate, RATE * stretch)
+        self._samples, self._changes = _RowFile(self, 1), _RowFile(self, _BIN_COUNT)
+        blocks = resampled(map(mono, source.blocks()), 1, source.sample_rate, RATE * length_ratio)
         cursor, powers = Cursor(blocks, 1), [np.zeros(0)]
         ahead = cursor.read(OVERHANG)
         while len(ahead):
@@ -86,8 +86,8 @@ class Narrowband(ExitStack):
         return self._changes.read(round(start_s * HOPS_PER_S), round(duration_s * HOPS_PER_S))
 
 
-class _Tape:
-    """Rows of float32. Once they are many they go to a temporary file, if there is room for one."""
+class _RowFile:
+    """Rows of float32. Once they are many they go to a temporary file, if the disk has space."""
 
     def __init__(self, owner: ExitStack, columns: int) -> None:
         self._file: Any = io.BytesIO()

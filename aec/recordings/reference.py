@@ -1,4 +1,4 @@
-"""The far end as the canceller should hear it: on the mic's clock, spliced, and without bleed."""
+"""The far end as the canceller needs it: on the mic's clock, spliced, and without bleed."""
 
 import bisect
 import math
@@ -13,7 +13,7 @@ from aec.report.stretches import Cause, cause_of_hole
 
 
 class Reference:
-    """A `Source` at the mic's rate. Delayed by `offset` frames, it keeps step with the mic."""
+    """A `Source` at the mic's rate. Delayed by `offset` samples, it keeps step with the mic."""
 
     def __init__(self, mic: Source, far: Source, alignment: Alignment) -> None:
         self.sample_rate, self.channels = mic.sample_rate, far.channels
@@ -21,7 +21,7 @@ class Reference:
         self.alignment = alignment
         self.offset = round(alignment.offset_s * mic.sample_rate)
         self._mic, self._far = mic, far
-        self._far_frames = math.inf  # until its end has been read
+        self._far_samples = math.inf  # until its end has been read
         self._starts_s = [piece.start_s for piece in alignment.pieces]
 
     def blocks(self, sample_rate: int | None = None) -> Iterator[np.ndarray]:
@@ -32,20 +32,20 @@ class Reference:
             blocks = without_bleed(far, mic, self.sample_rate, threshold_db)
         return resampled(blocks, self.channels, self.sample_rate, sample_rate)
 
-    def unheard(self, start: int, frames: int) -> Iterator[tuple[int, np.ndarray]]:
-        """Each place from `start` on where the mic begins amid the far end's sound.
+    def pre_rolls(self, start: int, samples: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Each position from `start` on at which the mic begins or resumes while the far end plays.
 
-        With it come the `frames` that were played just before: their echo is yet to be heard.
+        With it come the `samples` that were played just before, whose echo is still to come.
         """
-        rate, far = self.sample_rate, Cursor(self._stretched(), self.channels)
+        rate, far = self.sample_rate, Cursor(self._resampled(), self.channels)
         read, offset_before = 0, 0
         for piece in self.alignment.pieces:
-            place, offset = round(piece.start_s * rate), round(piece.offset_s * rate)
-            if offset < offset_before and place >= start:
-                far.skip(skipped := max(0, place - offset - frames - read))
-                played = far.read(max(0, place - offset - read - skipped))
+            position, offset = round(piece.start_s * rate), round(piece.offset_s * rate)
+            if offset < offset_before and position >= start:
+                far.skip(skipped := max(0, position - offset - samples - read))
+                played = far.read(max(0, position - offset - read - skipped))
                 read += skipped + len(played)
-                yield place, played
+                yield position, played
             offset_before = offset
 
     def gap_at(self, time_s: float) -> Cause | None:
@@ -54,21 +54,21 @@ class Reference:
         for piece in self.alignment.pieces[max(0, index - 1) : index + 1]:
             if piece.gap_s[0] < time_s < piece.gap_s[1]:
                 return Cause.SILENCE_OMITTED if piece.ends_in_silence else Cause.REFERENCE_MISSING
-        within = 0 <= (time_s - piece.offset_s) * self.sample_rate <= self._far_frames
+        within = 0 <= (time_s - piece.offset_s) * self.sample_rate <= self._far_samples
         if not within:
             return Cause.REFERENCE_MISSING
         holes = getattr(self._far, "holes", ())  # of a container's track
-        return cause_of_hole(holes, (time_s - piece.offset_s) / self.alignment.stretch)
+        return cause_of_hole(holes, (time_s - piece.offset_s) / self.alignment.length_ratio)
 
-    def _stretched(self) -> Iterator[np.ndarray]:
-        count, rate = 0, self.sample_rate * self.alignment.stretch
+    def _resampled(self) -> Iterator[np.ndarray]:
+        count, rate = 0, self.sample_rate * self.alignment.length_ratio
         for block in resampled(self._far.blocks(), self.channels, self._far.sample_rate, rate):
             count += len(block)
             yield block
-        self._far_frames = count
+        self._far_samples = count
 
     def _spliced(self) -> Iterator[np.ndarray]:
-        rate, far = self.sample_rate, Cursor(self._stretched(), self.channels)
+        rate, far = self.sample_rate, Cursor(self._resampled(), self.channels)
         read = written = 0
         for index, piece in enumerate(self.alignment.pieces):
             offset = round(piece.offset_s * rate)

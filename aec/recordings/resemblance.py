@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.files.source import resampled
-from aec.recordings.matching import LASTING_SCORE, MATCH_SCORE, Agreement, agreement, lasting_share
+from aec.recordings.matching import (
+    LASTING_SCORE,
+    MATCH_SCORE,
+    Agreement,
+    agreement,
+    sustained_fraction,
+)
 from aec.recordings.narrowband import HOPS_PER_S, OVERHANG, mono, spectral_changes
 from aec.report.log import ROWS_PER_S
 from aec.stages.alignment.correlation import RATE
@@ -32,7 +38,7 @@ def compare_with_far(
     by_second = [x[:, :delays] for x in agreement(own, played)]
     scores = Agreement(*(x.sum(axis=0) for x in by_second)).scores
     best, aligned = scores.max(), played[int(scores.argmax()) :][: len(own)]
-    is_clear = bool(best > MATCH_SCORE and best * lasting_share(own, aligned) > LASTING_SCORE)
+    is_clear = bool(best > MATCH_SCORE and best * sustained_fraction(own, aligned) > LASTING_SCORE)
     return Resemblance(is_clear, Agreement(*(x[-1] for x in by_second)))
 
 

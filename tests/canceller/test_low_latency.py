@@ -16,10 +16,8 @@ def test_the_mic_comes_through_unchanged_after_the_stated_latency(engine, suppre
     mic = speech(1, rate=rate)[: 60 * canceller.frame_samples]
     out = canceller.process(mic, 0 * mic)[canceller.latency :]
     assert canceller.latency <= 0.008 * rate * suppress
-    assert (
-        ratio_db(mic, out - aec.cancel(mic, 0 * mic, rate, **options)[: len(out)], 0.2, rate=rate)
-        > 80
-    )
+    usual = aec.cancel(mic, 0 * mic, rate, causal=True, **options)
+    assert ratio_db(mic, out - usual[: len(out)], 0.2, rate=rate) > 80
 
 
 @pytest.mark.parametrize("rate", [8000, 16000, 24000, 32000, 48000])

@@ -146,7 +146,8 @@ def test_a_folder_run_never_overwrites_another_pairs_input(cli):
     np.testing.assert_array_equal(load("in/b_mic.wav"), MIC)
 
 
-def test_memory_does_not_grow_with_length(cli):
+def test_memory_does_not_grow_with_length(cli, monkeypatch):
+    monkeypatch.setattr("aec.recordings.refine._STRETCH_S", 10)  # so that both span several
     peaks = []
     for repeats in (1, 10, 20):
         save("mic.wav", np.tile(MIC, repeats))

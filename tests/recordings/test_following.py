@@ -18,7 +18,7 @@ def at(seconds):
     return round(seconds * RATE)
 
 
-def hush(seconds):
+def silence(seconds):
     return np.zeros(at(seconds), np.float32)
 
 
@@ -38,7 +38,7 @@ def test_a_track_that_omits_its_silences_is_put_back_to_the_sample(seed):
     lengths, pauses = rng.uniform(0.8, 5, 7), rng.uniform(0.3, 4, 7)
     bursts = [speech(seconds, seed=10 * seed + k) for k, seconds in enumerate(lengths)]
     played = np.concatenate(
-        [np.r_[burst, hush(s)] for burst, s in zip(bursts, pauses, strict=True)]
+        [np.r_[burst, silence(s)] for burst, s in zip(bursts, pauses, strict=True)]
     )
     mic = echo(played, room(seed=seed)) + noise(len(played) / RATE, -75)
     far = np.concatenate(bursts)
@@ -47,7 +47,7 @@ def test_a_track_that_omits_its_silences_is_put_back_to_the_sample(seed):
     assert loudest_dbfs(aec.cancel(mic, far, RATE)) < -49
 
 
-def test_a_far_recorder_that_was_paused_is_followed_and_its_gap_is_told(caplog):
+def test_a_far_recorder_that_was_paused_is_followed_and_its_gap_is_reported(caplog):
     out = aec.cancel(MIC, np.r_[FAR[: at(9.3)], FAR[at(15) :]], RATE)
     assert max(loudest_dbfs(out[: at(9.3)]), loudest_dbfs(out[at(15.3) :])) < -49
     assert "missing for 5." in caplog.text
@@ -93,20 +93,20 @@ def test_a_mislabelled_rate_is_corrected_and_named(true_rate, caplog):
     assert f"matches the mic as {round(true_rate / 3)} Hz" in caplog.text
 
 
-def turns(seconds=24, turn_s=6):
-    hosts = (np.arange(at(seconds)) // at(turn_s) % 2).astype(np.float32)
-    return speech(seconds, seed=2) * hosts, speech(seconds, seed=3) * (1 - hosts)
+def alternating_talkers(seconds=24, spurt_s=6):
+    local_talks = (np.arange(at(seconds)) // at(spurt_s) % 2).astype(np.float32)
+    return speech(seconds, seed=2) * local_talks, speech(seconds, seed=3) * (1 - local_talks)
 
 
 @pytest.mark.parametrize(("late_s", "gain"), [(0, 1), (1.5, 0.1)])
-def test_two_mics_at_a_table_lose_the_bleed_and_keep_the_host(late_s, gain, caplog):
-    host, guest = turns()
-    mic = host + echo(guest, room(4, gain=0.18)) + noise(24, -75)
-    far = guest + echo(host, room(4, seed=1, gain=0.18)) + noise(24, -75, 1)
-    out = aec.cancel(mic, gain * np.r_[hush(late_s), far], RATE)
+def test_two_mics_at_a_table_lose_the_bleed_and_keep_the_local_talker(late_s, gain, caplog):
+    local, remote = alternating_talkers()
+    mic = local + echo(remote, room(4, gain=0.18)) + noise(24, -75)
+    far = remote + echo(local, room(4, seed=1, gain=0.18)) + noise(24, -75, 1)
+    out = aec.cancel(mic, gain * np.r_[silence(late_s), far], RATE)
     for start_s in (0, 12):
         assert ratio_db(mic, out, start_s + 0.5, start_s + 6) > 15
-        assert ratio_db(host, out - host, start_s + 6.2, start_s + 12) > 15
+        assert ratio_db(local, out - local, start_s + 6.2, start_s + 12) > 15
     assert not caplog.text
 
 
@@ -116,14 +116,14 @@ def test_a_loudspeaker_that_gets_louder_is_not_taken_for_a_second_mic(change):
     assert align(mic, FAR).bleed_threshold_db is None
 
 
-def test_two_loudspeakers_at_different_delays_that_take_turns_are_no_cut():
-    left, right = turns()
+def test_two_loudspeakers_at_different_delays_that_alternate_are_no_cut():
+    left, right = alternating_talkers()
     mic = echo(left, room(40)) + echo(right, room(130, seed=1)) + noise(24, -75)
     assert [piece.offset_s for piece in align(mic, np.c_[left, right]).pieces] == [0]
 
 
 def test_a_voice_that_the_far_end_sends_back_is_not_lined_up():
-    near, remote = turns()
+    near, remote = alternating_talkers()
     far = remote + echo(near, room(300, seed=1, gain=0.15))
     found = align(echo(far, room()) + near + noise(24, -75), far)
     assert [piece.offset_s for piece in found.pieces] == [0]

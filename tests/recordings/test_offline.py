@@ -23,7 +23,7 @@ def test_the_first_second_is_as_clean_as_the_last():
     assert ratio_db(MIC, out, 0, 1) > max(30, ratio_db(MIC, out, 9, 10) - 5)
 
 
-def test_the_warm_start_beats_a_cold_one_in_the_opening():
+def test_looking_ahead_beats_a_cold_start_in_the_opening():
     warm, cold = (aec.cancel(MIC, FAR, RATE, causal=c, suppress=False) for c in (False, True))
     assert ratio_db(cold, warm, 0, 1) > 15
 
@@ -44,10 +44,11 @@ def test_recordings_started_apart_are_cancelled(late_s):
     assert ratio_db(mic, aec.cancel(mic, far, RATE, suppress=False), 4) > 25
 
 
-def test_a_recording_without_echo_is_treated_as_in_streaming():
+def test_a_recording_without_echo_is_changed_no_more_than_in_streaming():
     near = speech(10, seed=2)
-    out = aec.cancel(near, FAR, RATE)
-    np.testing.assert_array_equal(out, aec.cancel(near, FAR, RATE, causal=True))
+    out, live = (aec.cancel(near, FAR, RATE, causal=causal) for causal in (False, True))
+    assert ratio_db(live - near, out - near) > 0
+    assert ratio_db(near, out - near, 4) > 30
 
 
 def test_a_swapped_pair_is_reported(caplog):

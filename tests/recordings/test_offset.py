@@ -62,11 +62,11 @@ def test_an_offset_does_not_cover_up_a_swapped_pair(cut_s):
     assert (found.offset_s, found.swapped) == (0, True)
 
 
-@pytest.mark.parametrize("room_bytes", [1000, 1_300_000])
-def test_a_full_temporary_folder_does_not_stop_the_search(room_bytes):
+@pytest.mark.parametrize("free_bytes", [1000, 1_300_000])
+def test_a_full_temporary_folder_does_not_stop_the_search(free_bytes):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (room_bytes, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (free_bytes, limits[1]))
     try:
         found = align(MIC, np.r_[np.zeros(25 * RATE, np.float32), FAR])
     finally:

@@ -25,6 +25,7 @@ class Fault(StrEnum):
     NO_PATH = auto()
     PATH_CUT_OFF = auto()
     POOR_FIT = auto()
+    UNDERFITTED = auto()
 
     @property
     def text(self) -> str:
@@ -98,6 +99,10 @@ _TEXTS = {
     Fault.POOR_FIT: (
         "One fixed path explains little of the mic, so the figures are rough. Keep the devices "
         "still, the room quiet and the volume moderate, or measure with --probe."
+    ),
+    Fault.UNDERFITTED: (
+        "The adaptive algorithm fits much worse than this recording allows. It needs a longer "
+        "excitation that is more like noise; the default, batch, takes any."
     ),
 }
 

@@ -1,16 +1,21 @@
 """The filters that can identify a path. Importing their names loads nothing heavy."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from aec.filters.adaptive import AdaptiveFilter
 
-# Tried in turn, while the path still rings at its end.
-DEFAULT_TAILS_MS = (500, 1000)
-PLAIN = ("LMS", "NLMS", "GMCC", "LDM")
-ALGORITHMS = ("TACLDM", *PLAIN, "GDTLS", "MTC", "MTGC", "GMBZTC", "TLMM")
+# The second is tried if the path still rings at the end of the first.
+DEFAULT_TAILS_MS = (1000, 2000)
+BATCH = "batch"
+PLAIN = ("LMS", "NLMS", "GMCC", "LDM")  # these have no total-least-squares term
+ALGORITHMS = (BATCH, "TACLDM", *PLAIN, "GDTLS", "MTC", "MTGC", "GMBZTC", "TLMM")
 
-# In robust error scales. Both put the score's peak near 4 scales.
+# Takes the number of taps, and gives a filter with `update(x, d)` and `weights`.
+FilterFactory = Callable[[int], Any]
+
+# In standard deviations of the error. Both put the score's peak near 4 of them.
 _GAMMA = 3.0
 _SIGMA = 4.0
 

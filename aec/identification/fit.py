@@ -1,4 +1,4 @@
-"""Fit a path with one of the paper's filters, with no step or scale for the user to choose.
+"""Fits a path with one of the paper's adaptive filters, with no step size to choose.
 
 The filter goes over the excerpt in stages with falling steps. Each stage rescales the signals so
 that the usual error is 1, and ends with the mean of the weights that it passed through, which is
@@ -16,21 +16,21 @@ from scipy.signal import lfilter, oaconvolve
 from aec.identification.algorithms import PLAIN, tuned
 from aec.identification.decay import audible_span
 from aec.identification.excerpt import Excerpt
+from aec.recordings.path_fit import MEDIAN_TO_DEVIATION
 
-# As NLMS steps. The first stage ignores epsilon: far from the path, its term only inflates.
+# As NLMS steps. The first stage ignores epsilon: far from the path, it only inflates the taps.
 _STEPS = (0.7, 0.4, 0.3, 0.1)
-_STAGES_BEFORE_TRIMMING = 2
+_STAGES_BEFORE_TRIMMING = 2  # by then the taps stand out of their noise
 # A stage repeats a short excerpt until it has made this many updates per tap.
 _UPDATES_PER_TAP = 20
-_MOST_REPEATS = 8
-_BLOCK = 1024
+_MAX_REPEATS = 8  # bounds the time
+_BLOCK = 1024  # samples between changes of the step size
 _SNAPSHOTS_PER_STAGE = 24
-_IDLE = 1e-3  # of the mean energy in the delay line: below it, the far end is silent
-_CLEAN_EPSILON = 1e9  # times the mic-to-far power ratio: makes the input-noise term vanish
-_WHITENING_ORDER = 32
+_IDLE_ENERGY_RATIO = 1e-3  # of the delay line's mean energy: under it, far is silent
+_CLEAN_EPSILON = 1e9  # times mic over far power: makes the input-noise term vanish
+_WHITENING_ORDER = 32  # follows the formants, and not the harmonics
 _WHITENING_FLOOR = 1e-3  # bands this far below the mean are not raised further
-_MAD_TO_DEVIATION = 1.4826
-_LEAST_ERROR = 1e-7  # of the mic's level: float32 audio is no more exact
+_MIN_ERROR = 1e-7  # of the mic's level: float32 audio is no more exact
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Snapshot:
     weights: np.ndarray
 
 
-class Fit:
+class AdaptiveFit:
     """The fit of the taps at `lags` to an excerpt."""
 
     def __init__(self, excerpt: Excerpt, lags: range, algorithm: str, epsilon: float | None):
@@ -52,21 +52,19 @@ class Fit:
         self._first_lag, self._updates = lags.start, 0
         self._weights = np.zeros((len(lags), excerpt.far.shape[1]))
         self.history = [self._snapshot()]
-        self.untrimmed = self._snapshot()
 
     def run(self, progress: Callable[[float], None]) -> None:
-        """Adapt, telling `progress` the share done. The result is the last of `history`."""
+        """Adapt, telling `progress` the fraction done. The result is the last of `history`."""
         channels = [c for c, far in enumerate(self._excerpt.far.T) if far.any()]
         for stage, step in enumerate(_STEPS):
             if stage == _STAGES_BEFORE_TRIMMING:
                 self._trim()
-            for turn, channel in enumerate(channels):
-                for share in self._adapt(channel, step, self._epsilon if stage else None):
-                    progress((stage + (turn + share) / len(channels)) / len(_STEPS))
+            for index, channel in enumerate(channels):
+                for fraction in self._adapt(channel, step, self._epsilon if stage else None):
+                    progress((stage + (index + fraction) / len(channels)) / len(_STEPS))
 
     def _trim(self) -> None:
         """Drop the taps that hold only noise: they would add theirs to all the others."""
-        self.untrimmed = self.history[-1]
         span = audible_span(self._weights, self._excerpt.sample_rate)
         self._weights = self._weights[span.start : span.stop].copy()
         self._first_lag += span.start
@@ -75,22 +73,22 @@ class Fit:
         """One stage for one loudspeaker, on what the others' paths leave of the mic."""
         excerpt, taps = self._excerpt, len(self._weights)
         weights = self._weights[:, channel]
-        x = _reference(excerpt, channel, self._first_lag, taps)
+        x = delayed_far(excerpt, channel, self._first_lag, taps)
         error = excerpt.mic - echo_of(excerpt, self._snapshot())
         d = error + oaconvolve(x[1:], weights, "valid")
         energies = _block_energies(x, taps)
         if not energies.any():
             return
-        active = energies > _IDLE * energies.mean()
+        active = energies > _IDLE_ENERGY_RATIO * energies.mean()
         energies = np.maximum(energies, energies[active].mean())
 
         epsilon = epsilon or _CLEAN_EPSILON * excerpt.mic.var() / x.var()
         n_squared = 1.0 if self._algorithm in PLAIN else epsilon + weights @ weights
-        usual = _MAD_TO_DEVIATION * np.median(np.abs(error[np.repeat(active, _BLOCK)[: len(d)]]))
-        gain = math.sqrt(n_squared) / max(usual, _LEAST_ERROR * excerpt.mic.std())
+        usual = MEDIAN_TO_DEVIATION * np.median(np.abs(error[np.repeat(active, _BLOCK)[: len(d)]]))
+        gain = math.sqrt(n_squared) / max(usual, _MIN_ERROR * excerpt.mic.std())
         x, d, energies = gain * x, gain * d, gain**2 * energies
 
-        repeats = min(math.ceil(_UPDATES_PER_TAP * taps / len(d)), _MOST_REPEATS)
+        repeats = min(math.ceil(_UPDATES_PER_TAP * taps / len(d)), _MAX_REPEATS)
         blocks = repeats * len(energies)
         for repeat in range(repeats):
             adaptive, slope = tuned(self._algorithm, taps, epsilon)
@@ -103,7 +101,7 @@ class Fit:
                 if self._algorithm == "NLMS":  # it divides by the present energy itself
                     line = x[part.start : part.start + taps]
                     mu *= line @ line + 1
-                adaptive.mu = mu if active[block] else mu * _IDLE**2
+                adaptive.mu = mu if active[block] else mu * _IDLE_ENERGY_RATIO**2
                 self._updates += len(adaptive.update(x[taps:][part], d[part]))
                 weights[:] = adaptive.weights
                 total += active[block] * weights
@@ -111,7 +109,7 @@ class Fit:
                 if done % math.ceil(blocks / _SNAPSHOTS_PER_STAGE) == 0:
                     self.history.append(self._snapshot())
                     yield done / blocks
-        if step != _STEPS[0]:  # the first stage is still on its way
+        if step != _STEPS[0]:  # the first stage is still converging
             weights[:] = total / active.sum()
         self.history.append(self._snapshot())
 
@@ -123,13 +121,13 @@ def echo_of(excerpt: Excerpt, path: Snapshot) -> np.ndarray:
     """What `path` makes of the far end, beside the excerpt's mic."""
     echo = np.zeros(len(excerpt.mic))
     for channel, weights in enumerate(path.weights.T):
-        x = _reference(excerpt, channel, path.first_lag, len(weights))
+        x = delayed_far(excerpt, channel, path.first_lag, len(weights))
         echo += oaconvolve(x[1:], weights.astype(np.float64), "valid")
     return echo
 
 
-def _reference(excerpt: Excerpt, channel: int, lag: int, taps: int) -> np.ndarray:
-    """A far channel `lag` frames late, starting `taps` frames before the mic."""
+def delayed_far(excerpt: Excerpt, channel: int, lag: int, taps: int) -> np.ndarray:
+    """A far channel `lag` samples late, starting `taps` samples before the mic."""
     return excerpt.far[excerpt.lead_in - lag - taps : len(excerpt.far) - lag, channel]
 
 

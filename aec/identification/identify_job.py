@@ -18,6 +18,7 @@ from aec.files.source import Source, WorkingRate
 from aec.files.writer import output_format, write_audio
 from aec.identification.algorithms import DEFAULT_TAILS_MS
 from aec.identification.estimate import EchoPath, Method, NmsdCurve, align, estimate
+from aec.identification.sweep import Distortion
 from aec.recordings.offset import Alignment
 from aec.recordings.progress import Progress
 from aec.recordings.run import Run
@@ -32,7 +33,9 @@ _CAUSES = {
     Fault.NO_PATH: {Fault.SWAPPED, Fault.SILENT_REFERENCE, Fault.NO_ECHO, Fault.SAME_SIGNAL},
     Fault.PATH_CUT_OFF: {Fault.LONG_ECHO},
     Fault.POOR_FIT: {Fault.SWAPPED},
+    Fault.UNDERFITTED: set(),
 }
+_DISPROVED_BY_A_PATH = {Fault.NO_ECHO, Fault.LONG_ECHO}
 
 
 @dataclass(frozen=True)
@@ -64,10 +67,15 @@ class IdentifyResult:
     path: EchoPath
     stats: Stats
     nmsd_db: float | None
+    distortion: tuple[Distortion, ...] = ()
 
     def as_dict(self) -> dict[str, Any]:
         names = (*_FIGURES, "start_s", "duration_s", "sample_rate")
-        known = {} if self.nmsd_db is None else {"nmsd_db": self.nmsd_db}
+        known: dict[str, Any] = {"octave_bands": list(map(asdict, self.path.octave_bands))}
+        if self.nmsd_db is not None:
+            known["nmsd_db"] = self.nmsd_db
+        if self.distortion:
+            known["distortion"] = list(map(asdict, self.distortion))
         return asdict(self.stats) | {name: getattr(self.path, name) for name in names} | known
 
 
@@ -108,7 +116,7 @@ def identify_recording(
     if files.plot:
         from aec.identification.plot import plot_path  # matplotlib is slow to import
 
-        plot_path(files.plot, path, true_path, curve, method.algorithm)
+        plot_path(files.plot, path, true_path, curve, str(method.algorithm))
     return IdentifyResult(path, stats, float(curve.nmsd_db[-1]) if curve else None)
 
 
@@ -120,8 +128,8 @@ def _diagnose(
     method: Method,
     progress: Progress,
 ) -> Stats:
-    """The canceller listens up to the excerpt's end, and says what is wrong with the input."""
-    run = Run(mic, far, {"suppress": False, "tail_ms": method.tail_ms or max(DEFAULT_TAILS_MS)})
+    """What is wrong with the input, by the canceller's monitors up to the excerpt's end."""
+    run = Run(mic, far, {"suppress": False, "tail_ms": method.tail_ms or DEFAULT_TAILS_MS[0]})
     run.align(alignment)
     end_s = math.ceil(path.start_s + path.duration_s)
     for second, _ in enumerate(itertools.islice(run.output(), end_s)):
@@ -129,12 +137,15 @@ def _diagnose(
     found = {
         Fault.NO_PATH: path.delay_ms is None,
         Fault.PATH_CUT_OFF: path.cut_off,
-        Fault.POOR_FIT: path.delay_ms is not None and not path.fits,
+        Fault.POOR_FIT: path.delay_ms is not None and not (path.fits or path.underfitted),
+        Fault.UNDERFITTED: path.underfitted,
     }
-    heard = run.faults
+    # The canceller is made for speech, and can misjudge a sweep that the fit explains well.
+    disproved = _DISPROVED_BY_A_PATH if path.fits and not path.cut_off else set()
+    reported = [fault for fault in run.faults if fault not in disproved]
     faults = [
-        *heard,
-        *(f for f, causes in _CAUSES.items() if found[f] and causes.isdisjoint(heard)),
+        *reported,
+        *(f for f, causes in _CAUSES.items() if found[f] and causes.isdisjoint(reported)),
     ]
     damage = [text for file in (mic, far) if isinstance(file, AudioFile) for text in file.warnings]
     return replace(

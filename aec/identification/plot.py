@@ -12,6 +12,7 @@ from aec.report.figures import save_figure
 
 _ENVELOPE_MS = 4
 _ENVELOPE_RANGE_DB = 90
+_DECAY_RANGE_DB = 70
 _LOWEST_HZ = 50
 _SMOOTHING_OCTAVES = 1 / 6
 
@@ -23,10 +24,10 @@ def plot_path(
     curve: NmsdCurve | None,
     algorithm: str,
 ) -> None:
-    """Draw the impulse response, its envelope, the frequency response and the NMSD curve."""
+    """Draw the impulse response, its envelope, the frequency response, the decay and the NMSD."""
     figure = Figure(figsize=(13, 7.5), layout="constrained")
-    figure.suptitle(f"Echo path by {algorithm}: {_caption(path)}")
-    axes = figure.subplot_mosaic("IE;FN" if curve else "IE;FF")
+    figure.suptitle(f"Echo path ({algorithm}): {_caption(path)}")
+    axes = figure.subplot_mosaic("IIIEEE;FFDDNN" if curve else "IE;FD")
     estimate = path.taps.reshape(len(path.taps), -1)
     start = int(np.argmax(estimate.any(axis=1)))
     named = {"estimate": (estimate, 0.8)}
@@ -46,10 +47,11 @@ def plot_path(
     axes["F"].set(xscale="log", xlim=(_LOWEST_HZ, path.sample_rate / 2))
     axes["F"].xaxis.set_major_formatter("{x:g}")
     axes["I"].legend(loc="upper right")
+    _draw_decay(axes["D"], path)
     if curve:
         axes["N"].plot(*curve, color="black")
         axes["N"].set(title=f"NMSD: {curve.nmsd_db[-1]:.1f} dB at the end", ylabel="dB")
-        axes["N"].set_xlabel("Audio adapted to, over all passes (s)")
+        axes["N"].set_xlabel("Audio used, over all passes (s)")
     for panel in axes.values():
         panel.grid(alpha=0.3, which="both")
     save_figure(figure, file)
@@ -70,6 +72,19 @@ def _draw(
     edges = np.outer(2 ** (np.array([-0.5, 0.5]) * _SMOOTHING_OCTAVES), centres_hz * size / rate)
     low, high = np.minimum(edges.astype(int), len(summed) - 1)
     axes["F"].plot(centres_hz, _db((summed[high] - summed[low]) / (high - low)), lw=linewidth)
+
+
+def _draw_decay(axes: Axes, path: EchoPath) -> None:
+    for curve, band in zip(path.decay_curves, path.octave_bands, strict=True):
+        label = f"{band.centre_hz} Hz"
+        if band.t30_ms or band.t20_ms:
+            label += f", T30 {band.t30_ms:.0f} ms" if band.t30_ms else f", T20 {band.t20_ms:.0f} ms"
+        time_ms = np.arange(len(curve.level_db)) * 1000 / path.sample_rate
+        axes.plot(time_ms, curve.level_db, label=label, linewidth=1.0)
+    axes.set(title="Energy decay by octave band", xlabel="Time from the onset (ms)", ylabel="dB")
+    axes.set(xlim=(0, None), ylim=(-_DECAY_RANGE_DB, 0))
+    if path.decay_curves:
+        axes.legend(loc="upper right", fontsize="small")
 
 
 def _db(power: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
+from scipy.signal import chirp
 
 import aec
 from aec import lab
@@ -52,15 +53,17 @@ def test_white_noise_gives_the_path_to_scale_with_its_figures(delay_ms):
     assert found.delay_ms == delay_ms
     assert found.echo_return_loss_db == pytest.approx(6, abs=0.2)
     assert found.decay_ms == pytest.approx(250, rel=0.1)
+    assert found.octave_bands[-1].t20_ms == pytest.approx(250, rel=0.15)
     beyond = path[(delay_ms + found.suggested_tail_ms) * RATE // 1000 :]
     assert -48 < signals.ratio_db(beyond, path) < -39
     assert (found.drift_ppm, found.offset_ms, found.cut_off) == (0, 0, False)
 
 
-def test_epsilon_removes_the_bias_that_a_noisy_reference_gives_nlms():
+@pytest.mark.parametrize("algorithm", ["batch", "TACLDM"])
+def test_epsilon_removes_the_bias_that_a_noisy_reference_gives_nlms(algorithm):
     far, hiss, reference_noise = noise(12), noise(12, -64, 1), noise(12, -36, 2)
     pair = echo(far, PATH) + hiss, far + reference_noise
-    total = identify(*pair, epsilon=hiss.var() / reference_noise.var()).taps
+    total = identify(*pair, algorithm=algorithm, epsilon=hiss.var() / reference_noise.var()).taps
     plain = identify(*pair, algorithm="NLMS").taps
     assert nmsd_db(total, PATH) < nmsd_db(plain, PATH) - 5
     assert nmsd_db(plain, PATH) == pytest.approx(20 * np.log10(1 / 11), abs=1)  # converged
@@ -74,12 +77,13 @@ def test_every_algorithm_works_untuned_at_any_level(algorithm):
 
 
 @pytest.mark.slow
-def test_speech_with_double_talk_and_clicks():
+@pytest.mark.parametrize("algorithm", ["batch", "TACLDM"])
+def test_speech_with_double_talk_and_clicks(algorithm):
     far, near = signals.speech(10, rate=RATE), signals.speech(3, -29, 5, RATE)
     mic = echo(far, PATH) + noise(10, -70, 1) + 0.01
     mic[5 * RATE : 8 * RATE] += near
     mic[::1500] += 0.5
-    robust, plain = (identify(mic, far, algorithm=name) for name in ("TACLDM", "NLMS"))
+    robust, plain = (identify(mic, far, algorithm=name) for name in (algorithm, "NLMS"))
     assert nmsd_db(robust.taps, PATH) < nmsd_db(plain.taps, PATH) - 6
     assert nmsd_db(robust.taps, PATH) < -20
 
@@ -90,6 +94,59 @@ def test_clock_drift_is_allowed_for():
     found = identify(soxr.resample(echo(far, PATH), 1e6, 1e6 + 200), far)
     assert found.drift_ppm == pytest.approx(200, abs=2)
     assert found.erle_db > 25
+
+
+def sweep(method):
+    tone = 0.2 * chirp(np.arange(4 * RATE) / RATE, 10, 4, 3990, method, phi=-90)
+    far = np.pad(tone, (0, RATE))
+    return echo(far, PATH) + noise(5, -75, 1), far
+
+
+@pytest.mark.parametrize("method", ["log", "linear"])
+def test_a_sweep_gives_the_path(method):
+    found = identify(*sweep(method))
+    assert nmsd_db(found.taps, PATH) < -25  # all of the error lies outside the sweep's range
+    error = np.fft.rfft(found.taps, RATE) - np.fft.rfft(PATH, RATE)
+    assert signals.ratio_db(np.abs(error[100:3500]), np.abs(np.fft.rfft(PATH, RATE))) < -45
+    assert not found.underfitted
+
+
+def test_an_adaptive_filter_that_fits_a_sweep_badly_says_so(caplog):
+    assert identify(*sweep("log"), algorithm="NLMS").underfitted
+    assert "fits much worse" in caplog.text
+
+
+class PlainNlms:
+    def __init__(self, taps, mu=0.5):
+        self.weights, self.line, self.mu = np.zeros(taps), np.zeros(taps), mu
+
+    def update(self, x, d):
+        errors = []
+        for sample, desired in zip(x, d, strict=True):
+            self.line[1:], self.line[0] = self.line[:-1], sample
+            errors.append(desired - self.weights @ self.line)
+            self.weights += self.mu * errors[-1] * self.line / (self.line @ self.line + 1)
+        return errors
+
+
+def test_a_filter_in_plain_python_can_identify():
+    found = identify(MIC, FAR, algorithm=PlainNlms)
+    curve = found.nmsd_curve(PATH)
+    assert curve.nmsd_db[-1] < -35 < curve.nmsd_db[5] < curve.nmsd_db[0]
+    assert curve.adapted_s[-1] == 4
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("make", "words"), [(lambda taps: PlainNlms(taps, mu=50), "diverged"), (np.zeros, "update")]
+)
+def test_a_faulty_filter_is_named(make, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        identify(MIC, FAR, algorithm=make)
+
+
+def test_signals_at_the_scale_of_int16_give_the_same_path():
+    assert nmsd_db(identify(2**15 * MIC, 2**15 * FAR).taps, PATH) < -40
 
 
 def test_two_loudspeakers_get_a_path_each():
@@ -191,6 +248,7 @@ def test_command_says_what_is_wrong(run, mic, words):
     [
         ("-o p.wav", "--probe"),
         ("mic.wav far.wav --probe -o p.wav", "--probe"),
+        ("mic.wav far.wav --sweep -o p.wav", "--probe"),
         ("mic.wav far.wav -o far.wav", "same file"),
         ("mic.wav far.wav -o true.wav --true-path true.wav", "same file"),
         ("mic.wav far.wav -o p.flac", ".wav"),
@@ -225,3 +283,13 @@ def test_probe_measures_the_devices(run, monkeypatch):
     result = json.loads(run("--probe -o p.wav --tail-ms 50 --json")[1])
     assert (result["delay_ms"], result["warnings"]) == (30, [])
     assert nmsd_db(load("p.wav"), np.r_[np.zeros(480), 0.5]) < -40
+
+
+@pytest.mark.slow
+def test_a_sweep_as_the_probe_also_reports_distortion(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sounddevice", FakePortAudio())
+    result = json.loads(run("--probe --sweep -o p.wav --tail-ms 50 --json")[1])
+    assert (result["delay_ms"], result["warnings"]) == (30, [])
+    assert result["echo_return_loss_db"] == pytest.approx(6, abs=0.1)
+    assert [band["centre_hz"] for band in result["distortion"]] == [125, 250, 500, 1000, 2000]
+    assert all((band["thd_percent"] or 0) < 0.05 for band in result["distortion"])

@@ -2,8 +2,6 @@
 
 import io
 import os
-import pickle
-import zlib
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar, overload
@@ -16,7 +14,7 @@ from aec.audio import Audio, like, to_float
 from aec.checks import checked_number
 from aec.faults import Fault
 from aec.files.atomic import replacing
-from aec.pipeline import state_file
+from aec.pipeline import checked_pickle, state_file
 from aec.pipeline.channel import Channel, process_all
 from aec.pipeline.queue_sync import QueueSync
 from aec.pipeline.realign import skip_far
@@ -28,8 +26,6 @@ from aec.stats import Stats
 Value = TypeVar("Value")
 
 _MAX_SKIP_SAMPLES = 10**12  # months: only a wrong argument is larger
-_CHECKSUM_BYTES = 4
-_PICKLE_PROTOCOL = 5  # fixed, so that every supported Python reads what another wrote
 
 
 class _Option(Generic[Value]):
@@ -75,8 +71,8 @@ class EchoCanceller:
         sample_rate: Of `mic`, and of `far` unless `feed_far` is told otherwise: 8000 to 96000 Hz.
         tail_ms: How long the echo rings after its first arrival.
         max_delay_ms: The longest delay from `far` to its echo that is searched for.
-        engine: "block" adapts once a frame, in the frequency domain. "sample" is the paper's
-            update at every sample; it costs more, and has no latency with `suppress=False`.
+        engine: "block" adapts once a frame, in the frequency domain. "sample" adapts at every
+            sample; it costs more, and has no latency with `suppress=False`.
         suppress: Also remove the echo that the filter leaves.
         strength: Of that suppression: 0 is gentle, for speech recognition; 1 is aggressive.
         far_channels: Loudspeaker channels in `far`.
@@ -88,7 +84,7 @@ class EchoCanceller:
             noise over that of the reference's. It makes `echo_path()` unbiased.
         denoise: Also remove the room's noise, whether or not anything plays.
         agc: Automatic gain control: also bring the near-end voice to a steady level.
-        low_latency: Promises chunks of whole frames (`frame_samples`), for 8 ms or less.
+        low_latency: Take only whole frames (`frame_samples`), for a latency of 8 ms or less.
     """
 
     sample_rate = _Option[int]()
@@ -171,7 +167,7 @@ class EchoCanceller:
         if self._settings.low_latency and count % self.frame_samples:
             raise ValueError(
                 f"mic must be a multiple of frame_samples ({self.frame_samples}) long, as "
-                f"low_latency promises, not {count}"
+                f"low_latency requires, not {count}"
             )
         if mic_count != len(channels):
             channels = self._channels_for(mic_samples)
@@ -292,10 +288,6 @@ class EchoCanceller:
         return canceller
 
     def __getstate__(self) -> bytes:
-        """One string of bytes, so that the checksum is tested before any of it is interpreted.
-
-        The kernel checks no bounds, so a damaged index in a snapshot could crash the process.
-        """
         state = {
             "saved": self._encode(),
             "snapshots": [channel.snapshot() for channel in self._channels],
@@ -303,30 +295,18 @@ class EchoCanceller:
             "queue_sync": self._queue_sync.snapshot(),
             "mic_count_fixed": self._mic_count_fixed,
         }
-        data = pickle.dumps(state, _PICKLE_PROTOCOL)
-        return _checksum(data) + data
+        return checked_pickle.dumps(state)
 
     def __setstate__(self, pickled: bytes | dict[str, Any]) -> None:
         """Carries on to the sample. A pickle from another release gives a warm start instead."""
         # The first releases pickled the dictionary itself. Their snapshots are never used.
-        state = pickled if isinstance(pickled, dict) else _checked_state(pickled)
+        state = pickled if isinstance(pickled, dict) else checked_pickle.loads(pickled)
         self._start(*state_file.decode(io.BytesIO(state["saved"]), "the pickle"))
         self._queue, self._mic_count_fixed = state["queue"], state["mic_count_fixed"]
         if "queue_sync" in state:
             self._queue_sync.resume(state["queue_sync"])
         for channel, snapshot in zip(self._channels, state["snapshots"], strict=True):
             channel.resume(snapshot)
-
-
-def _checksum(data: bytes) -> bytes:
-    return zlib.crc32(data).to_bytes(_CHECKSUM_BYTES)
-
-
-def _checked_state(pickled: bytes) -> dict[str, Any]:
-    checksum, data = pickled[:_CHECKSUM_BYTES], pickled[_CHECKSUM_BYTES:]
-    if checksum != _checksum(data):
-        raise ValueError("the pickle of this canceller is damaged; make a new canceller")
-    return pickle.loads(data)
 
 
 def adopt_saved(canceller: EchoCanceller, path: str | os.PathLike[str]) -> bool:

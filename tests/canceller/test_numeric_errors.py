@@ -25,7 +25,7 @@ def spoil_filters(canceller, value=np.nan):
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e38])
-@pytest.mark.parametrize("mode", MODES, ids=str)
+@pytest.mark.parametrize("mode", [*MODES, {"agc": True}], ids=str)
 def test_it_raises_a_fault_and_learns_again(mode, value):
     canceller = aec.EchoCanceller(RATE, **mode)
     canceller.process(MIC[: 2 * RATE], FAR[: 2 * RATE])

@@ -57,7 +57,7 @@ def test_bursts_with_gaps_and_an_interruption():
         assert ratio_db(mic, out, start_s + 0.06, start_s + 0.26) >= 30
 
 
-def test_the_path_is_remembered_through_30_s_without_a_reference():
+def test_the_path_is_kept_through_30_s_without_a_reference():
     mic, out = converse(42, [(0, 8), (38, 3)])
     assert ratio_db(mic, out, 38, 38.5) >= 30
     assert ratio_db(mic, out, 38, 41) >= 30
@@ -121,7 +121,7 @@ def test_a_telephone_line_with_600_ms_of_delay_and_lost_packets(lossy_leg):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.slow
-def test_barge_in_is_seen_within_200_ms_and_never_imagined(seed):
+def test_barge_in_is_detected_within_200_ms_without_false_alarms(seed):
     tts, played = utterance(64, seed)
     mic = microphone(played)
     voice = at_level(speech(2, seed=20 + seed), 20 * np.log10(mic.std()))

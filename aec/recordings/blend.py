@@ -129,7 +129,8 @@ class Blender:
             weight = _shrunk(cross.sum(axis=0), information.sum(axis=0), overall)
             for time_s in _WEIGHT_TIMES_S:
                 hops = self.transform.hops_in(time_s) | 1
-                weight = _shrunk(*(hops * smoothed(x, hops) for x in (cross, information)), weight)
+                sums = [hops * smoothed(x, hops) for x in (cross, information)]
+                weight = _shrunk(sums[0], sums[1], weight)
             return weight
 
         by_band = _ramp(np.minimum(estimate(cross, information), limit), *_WEIGHT_RANGE)

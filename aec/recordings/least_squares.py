@@ -59,7 +59,7 @@ class Segments(NamedTuple):
         mics, fars = mics[kept], fars[kept]
         # A hop that starts or ends in digital silence is at the edge of a mute or of the recording.
         by_hop = mics.reshape(len(kept), hops + 1, hop)
-        live = by_hop[..., :4].any(axis=2) & by_hop[..., -4:].any(axis=2)
+        live = np.asarray(by_hop[..., :4].any(axis=2) & by_hop[..., -4:].any(axis=2))
         return cls(
             transform,
             tap_count,

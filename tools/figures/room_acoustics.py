@@ -55,7 +55,7 @@ def _reference(taps: np.ndarray, rate: int, centre_hz: int) -> dict[str, float]:
     band = pyfar.dsp.filter.butterworth(pyfar.Signal(taps, rate), 3, edges_hz, "bandpass")
     try:
         curve = pyrato.edc.energy_decay_curve_lundeby(
-            pyfar.Signal(band.time[..., onset:], rate), centre_hz, time_shift=False
+            pyfar.Signal(band.time[..., onset:], rate), time_shift=False
         )
     except ValueError:
         return {}

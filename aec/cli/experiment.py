@@ -46,7 +46,7 @@ def command(
     path: Path | None,
     near_speech: Path | None,
 ) -> None:
-    """Reproduce the paper's experiments.
+    """Reproduce the TACLDM paper's experiments, and one more.
 
     With no NAME, lists them; `all` runs them all. Each writes NAME.png, its curves as NAME.csv,
     and its settings and key figures as NAME.json.

@@ -12,7 +12,8 @@ _FILTER_ORDER = 3  # of the Butterworth band-pass, on each side: the usual octav
 _ONSET_POWER_RATIO = 0.01  # the response starts where it first comes within 20 dB of its peak
 _CLARITY_MS = 50
 # The part of the decay curve, in dB, through which each time's line is fitted.
-_EDT_RANGE_DB, _T20_RANGE_DB, _T30_RANGE_DB = (0, -10), (-5, -25), (-5, -35)
+# EDT starts just under 0 dB, after the flat part that the band filter's delay causes.
+_EDT_RANGE_DB, _T20_RANGE_DB, _T30_RANGE_DB = (-0.1, -10.1), (-5, -25), (-5, -35)
 _NOISE_MARGIN_DB = 10  # the curve must go this far below a range before it meets the noise
 _NOISE_FRACTION = 0.1  # the last taps, whose level is taken as the estimate's noise
 _ENVELOPE_MS = 10

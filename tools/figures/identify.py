@@ -32,7 +32,7 @@ def main(folder: Path, rate: int) -> None:
         click.echo(f"{title}: {nmsd_db.max():.1f} to {nmsd_db.min():.1f} dB")
     leads_db = rows[:, 2] - rows[:, 1]
     click.echo(
-        f"TACLDM leads NLMS by {_CLEAR_LEAD_DB} dB or more on {np.sum(leads_db >= _CLEAR_LEAD_DB)} "
+        f"Batch leads NLMS by {_CLEAR_LEAD_DB} dB or more on {np.sum(leads_db >= _CLEAR_LEAD_DB)} "
         f"of {len(rows)} paths, and by {leads_db.min():.1f} dB on the worst"
     )
     click.echo(f"CPU seconds: median {np.median(rows[:, 3]):.1f}, most {rows[:, 3].max():.1f}")

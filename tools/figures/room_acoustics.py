@@ -57,7 +57,7 @@ def _reference(taps: np.ndarray, rate: int, centre_hz: int) -> dict[str, float]:
         curve = pyrato.edc.energy_decay_curve_lundeby(
             pyfar.Signal(band.time[..., onset:], rate), time_shift=False
         )
-    except ValueError:
+    except (ValueError, IndexError):
         return {}
     time_s = pyrato.parameters.reverberation_time_linear_regression
     figures = {f"{name.lower()}_ms": 1000 * time_s(curve, name) for name in ("T20", "T30", "EDT")}

@@ -150,9 +150,13 @@ def test_each_microphone_is_cleaned_as_if_alone():
 def test_the_loudspeaker_model_helps_and_costs_a_clean_speaker_nothing(speaker, least_gain_db):
     far = speech(14)
     mic = echo(speaker(far), room()) + noise(14, -70)
-    modelled, plain = linear(), linear()
+    complete, modelled, plain = linear(), linear(), linear()
+    for canceller in (modelled, plain):  # the band gains follow part of a saturation too
+        switch_off(canceller._channels[0].chain, "track_gains")
     switch_off(plain._channels[0].chain, "model_speaker")
-    assert ratio_db(run(plain, mic, far), run(modelled, mic, far), 9) > least_gain_db
+    left = run(plain, mic, far)
+    for canceller in (complete, modelled):
+        assert ratio_db(left, run(canceller, mic, far), 9) > least_gain_db
 
 
 @pytest.mark.slow

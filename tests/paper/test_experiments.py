@@ -142,7 +142,8 @@ def test_the_room_experiment_shows_what_each_disturbance_does(tmp_path, monkeypa
     rows = {(row["case"], row["filter"]): row for row in record["results"]}
     nmsd_db = {key: row["final_nmsd_db"] for key, row in rows.items()}
     assert len(rows) == 5 * 8
-    assert all(level_db < -10 for (case, _), level_db in nmsd_db.items() if case == "clean")
+    assert all(nmsd_db["clean", name] < -10 for name in ("TACLDM", "TLMM", "RLS", "block engine"))
+    assert all(row["middle_erle_db"] > 10 for (case, _), row in rows.items() if case == "clean")
     assert nmsd_db["clicks", "RLS"] > nmsd_db["clean", "RLS"] + 6
     assert nmsd_db["clicks", "TACLDM"] < nmsd_db["clean", "TACLDM"] + 2
     assert nmsd_db["noisy reference", "TACLDM"] < nmsd_db["noisy reference", "NLMS"]

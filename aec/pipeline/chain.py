@@ -391,7 +391,9 @@ def _filter(chain: Chain, per_sample: bool) -> None:
     if block.far.scalars[0].stale:
         _refill_far_spectra(chain)
     predict_frame(block, chain.transform, chain.speaker.played, chain.band_gains.by_bin)
-    if track_ceilings(chain.clipping, mic) and chain.scalars[0].model_clipping:
+    at_ceiling = track_ceilings(chain.clipping, mic)
+    # Before convergence the estimate overshoots, and the peaks of a clean mic would look clipped.
+    if at_ceiling and echo.converged and chain.scalars[0].model_clipping:
         preview_echo(block)
         restore_frame(chain.clipping, mic, block.echo)
     score_frame(block, chain.transform, chain.clipping.restored, chain.mic.valid[0])

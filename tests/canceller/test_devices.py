@@ -5,8 +5,9 @@ import pytest
 from scipy.signal import butter, lfilter, sosfilt
 
 import aec
+from aec.lab.scenario import decaying_path
 from aec.pipeline.chain import switch_off
-from tests.signals import RATE, at_level, echo, noise, ratio_db, room, run, speech, talker
+from tests.signals import RATE, at_level, echo, nmsd_db, noise, ratio_db, room, run, speech, talker
 
 ENGINES = ["block", "sample"]
 
@@ -108,6 +109,13 @@ def test_a_clean_device_loses_nothing_in_double_talk(stage):
     far, near = talker("far", 9), np.r_[np.zeros(5 * RATE), talker("near", 4)]
     mic = echo(far, room()) + near + noise(9, -75, seed=1)
     assert gain_db(stage, mic, far, 5, near) > -0.5
+
+
+def test_the_peaks_of_a_clean_mic_do_not_disturb_the_first_convergence():
+    far, path = talker("far", 6, 8000), 0.5 * decaying_path(64)
+    canceller = aec.EchoCanceller(8000, suppress=False, tail_ms=10, max_delay_ms=0)
+    canceller.process(echo(far, path) + noise(6, -60, 1, 8000), far)
+    assert nmsd_db(canceller.echo_path(), path) < -12
 
 
 class TestAbove8Khz:

@@ -146,6 +146,7 @@ def test_a_folder_run_never_overwrites_another_pairs_input(cli):
     np.testing.assert_array_equal(load("in/b_mic.wav"), MIC)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_length(cli, monkeypatch):
     monkeypatch.setattr("aec.recordings.refine._STRETCH_S", 10)  # so that both span several
     peaks = []

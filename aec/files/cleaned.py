@@ -52,7 +52,7 @@ class CleanedFile:
             self._channels,
             subtype=self._subtype,
             frames=mic.frames or sum(len(block) for block in mic.blocks()),
-            tags=self._tags(),
+            read_tags=self._tags,
             replaced=self._track,
         ) as write:
             yield self._into_track(write) if self._track else write

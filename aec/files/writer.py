@@ -108,7 +108,7 @@ def writing_audio(
     *,
     subtype: str = "PCM_16",
     frames: int = 0,
-    tags: Tags | None = None,
+    read_tags: Callable[[], Tags] = Tags,
     replaced: "Track | None" = None,
 ) -> Iterator[Callable[[np.ndarray], None]]:
     """Yield a function that appends float audio to a file, which becomes `path` on success.
@@ -117,20 +117,24 @@ def writing_audio(
 
     Args:
         frames: The most samples that will be written: a WAV file that could pass 4 GiB is RF64.
+        read_tags: Called only when the tags are written, as it may have to import PyAV.
         replaced: For a video format: the audio takes this track's place in a copy of its file.
     """
     container, subtype = output_format(path, subtype, frames * channels)
     check_channels(path, sample_rate, channels)
     rates = _CODEC_RATES.get(subtype, (sample_rate,))
     rate = next((rate for rate in rates if rate >= sample_rate), rates[-1])
-    tags = (tags or Tags()).resampled(sample_rate, rate)
+
+    def tags() -> Tags:
+        return read_tags().resampled(sample_rate, rate)
+
     is_surround_opus = container == "OPUS" and channels > 2  # libsndfile would favour the front
     with replacing(path) as temporary:
         if container in ("M4A", *VIDEO_CONTAINERS) or is_surround_opus:
             from aec.files.track_writer import TrackFormat, writing_track  # PyAV is slow to import
 
             form = TrackFormat(container, subtype, rate, channels)
-            encoder = writing_track(temporary, form, tags, replaced)
+            encoder = writing_track(temporary, form, tags(), replaced)
         else:
             encoder = _encoding(temporary, path, rate, channels, container, subtype, tags)
         with encoder as encode:
@@ -154,7 +158,13 @@ def writing_audio(
 
 @contextmanager
 def _encoding(
-    temporary: Path, path: Path, rate: int, channels: int, container: str, subtype: str, tags: Tags
+    temporary: Path,
+    path: Path,
+    rate: int,
+    channels: int,
+    container: str,
+    subtype: str,
+    read_tags: Callable[[], Tags],
 ) -> Iterator[Callable[[np.ndarray], None]]:
     """By libsndfile, into `temporary`. Errors name `path`."""
     kind = "OGG" if container == "OPUS" else container
@@ -179,6 +189,7 @@ def _encoding(
     with file:
         yield encode
     _check_free_space(temporary, path)
+    tags = read_tags()
     if tags.wav_chunks:
         append_chunks(temporary, tags.wav_chunks)
     elif tags.need_translation:

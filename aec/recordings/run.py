@@ -48,8 +48,6 @@ class Run:
 
     def look_ahead(self) -> None:
         """Line the far end up, learn the path that the recording starts with, and fit in batch."""
-        from aec.recordings.refine import Refiner, history_samples  # a causal run needs no SciPy
-
         given = self.canceller
         # Noise removal and gain control come after the blend, which needs the echo's stages alone.
         echo_only = {"denoise": False, "agc": False}
@@ -58,10 +56,13 @@ class Run:
         if given.suppress:
             self._cancellers.append(self._new_canceller(**echo_only, suppress=False))
         self.align(find_alignment(self._mic, self._far, given.max_delay_ms, self._progress))
-        reference, history = self._reference, history_samples(given)
+        reference = self._reference
         if self.alignment.echo_start_s is not None:
             self._progress("Learning the echo path", 0, None)
             warm_up(self._cancellers, self._mic, reference, self.alignment.echo_start_s)
+        from aec.recordings.refine import Refiner, history_samples  # only the fit needs SciPy
+
+        history = history_samples(given)
         earlier = Cursor(reference.blocks(), reference.channels, reference.offset + history)
         self._refiner = Refiner(given, self._mic.channels, earlier.read_padded(history))
 

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any, Protocol
 
 import aec
+from aec.lazy import DISTRIBUTION
 from aec.recordings.progress import Progress, unshown
 
 Task = Callable[[Progress], Any]
@@ -114,7 +115,8 @@ def workers_at(scheduler: str | None) -> Generator[Workers, None, None]:
             "`dask scheduler` prints"
         ) from None
     try:
-        versions: Any = client.get_versions(packages=["aec"])  # typed as possibly a coroutine
+        # Dask takes these for distributions, or in its older versions for modules.
+        versions: Any = client.get_versions(packages=[DISTRIBUTION, "aec"])
         _check_versions(scheduler, versions)
         yield Cluster(scheduler, client)
     finally:
@@ -131,8 +133,9 @@ def _check_versions(address: str, versions: dict[str, Any]) -> None:
         if not packages:  # a worker that has just died
             continue
         python = ".".join(packages["python"].split(".")[:2])
-        if {"python": python, "aec": packages.get("aec")} != own:
-            package = f"aec {packages['aec']}" if packages.get("aec") else "no aec"
+        version = packages.get(DISTRIBUTION) or packages.get("aec")
+        if {"python": python, "aec": version} != own:
+            package = f"aec {version}" if version else "no aec"
             raise ValueError(
                 f"the {machine} of the cluster at {address} has Python {python} and {package}; "
                 f"install Python {own['python']} and aec {own['aec']} there, as on this machine"

@@ -52,6 +52,8 @@ class Track:
                 raise ValueError(f"it has no audio track {number}, only {self.count}")
             stream = container.streams.audio[self._index]
             self.stream_index: int = stream.index
+            if stream.codec_context is None:  # decoding it would crash PyAV 14
+                raise ValueError(f"its audio track {number} is in an unknown codec")
             # Only a decoded frame tells the true rate: HE-AAC's header gives half of it.
             first = next(_frames(container, stream, lambda: None), None)
             if first is None:

@@ -3,6 +3,7 @@
 These run in real time. Each waits for its condition, so a busy machine only makes them slower.
 """
 
+import gc
 import json
 import shutil
 import signal
@@ -181,6 +182,7 @@ def test_a_server_that_never_answers_is_given_up_and_nothing_stays_open(monkeypa
         for _ in range(2):
             with pytest.raises(OSError, match="no sound server answers"):
                 libpulse.Connection("test")
+            gc.collect()  # or files of earlier tests may close between the two counts
             open_files.append(len(list(Path("/proc/self/fd").iterdir())))
     assert open_files[0] == open_files[1]
 

@@ -44,6 +44,9 @@ MEDIAN_TO_DEVIATION = 1.4826  # of the magnitude of Gaussian noise
 _BACKGROUND_SPREAD = 3.0
 # A band of the far end that is more noise than this would be amplified without bound.
 _MAX_NOISE_FRACTION = 0.5
+# So that term at most doubles the taps. A round that raises their energy by more has diverged in a
+# band that the far end does not excite, and is solved again without the term.
+_MAX_ENERGY_GROWTH = (1 - _MAX_NOISE_FRACTION) ** -2
 
 
 class Cost(NamedTuple):
@@ -99,7 +102,7 @@ def checked_fit(
     earlier_taps: np.ndarray,
     progress: Callable[[float], None],
 ) -> CheckedFit | None:
-    """Fit with two-fold cross-validation. None if there is too little sound for that.
+    """Fit with two-fold cross-validation. None if there is too little sound, or if it diverges.
 
     Only the change from `earlier_taps`, which may be zero, is fitted. So what an earlier stretch
     learned stays wherever this one is too noisy to show better.
@@ -122,6 +125,8 @@ def checked_fit(
 
     taps = earlier_taps + path_gain * whole.change
     echo = echo_of(far, taps)
+    if not np.std(mic - echo) < 2 * mic.std():  # the last round is not cross-validated
+        return None
     held_out, hop = echo.copy(), segments.transform.hop
     for fold, other in (folds, folds[::-1]):
         echoes = fold.segments.convolve(start + other.change) * mic.std()
@@ -165,11 +170,15 @@ class _Fit:
             variance = smoothed(cells, *_VARIANCE_CELLS) + (variance_floor * mean + _MIN_VARIANCE)
             weights = score_weight(np.sqrt(cells / variance), self._cost.gamma) / variance
             weights *= segments.usable
-            if self._cost.epsilon:
-                gradient += self._total_least_squares_term(taps, weights, cells, variance)
         else:
             weights = segments.usable / smoothed(mean, bins=_VARIANCE_CELLS[1])
         gradient += segments.correlate(error * weights)
+        if variance_floor and self._cost.epsilon:
+            term = self._total_least_squares_term(taps, weights, cells, variance)
+            step = solve(segments, weights, prior, gradient + term, max_steps)
+            if np.square(taps + step).sum() <= _MAX_ENERGY_GROWTH * np.square(taps).sum():
+                self.change = self.change + step
+                return
         self.change = self.change + solve(segments, weights, prior, gradient, max_steps)
 
     def _total_least_squares_term(

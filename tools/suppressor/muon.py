@@ -1,10 +1,12 @@
-"""The Muon optimiser in float32. Torch's works in bfloat16, which many processors only emulate."""
+"""The Muon optimiser. Torch's always works in bfloat16, which many processors only emulate."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from tools.suppressor.layers import PRODUCT_TYPE
 
 _MOMENTUM = 0.95
 # Keller Jordan's quintic Newton-Schulz iteration, which drives singular values to about 1.
@@ -34,9 +36,9 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonalised(matrix.T).T
     linear, cubic, quintic = _QUINTIC
-    matrix = matrix / (matrix.norm() + 1e-12)
+    matrix = (matrix / (matrix.norm() + 1e-12)).to(PRODUCT_TYPE)
     for _ in range(_ITERATIONS):
         gram = matrix @ matrix.T
         polynomial = torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic)
         matrix = torch.addmm(matrix, polynomial, matrix, beta=linear)
-    return matrix
+    return matrix.float()

@@ -16,8 +16,8 @@ from aec.faults import Fault
 from aec.files.atomic import replacing
 from aec.pipeline import checked_pickle, state_file
 from aec.pipeline.channel import Channel, process_all
+from aec.pipeline.lost_audio import skip_far
 from aec.pipeline.queue_sync import QueueSync
-from aec.pipeline.realign import skip_far
 from aec.pipeline.warm_start import Learned, learned_by, suits, warm_start, with_tail_of
 from aec.settings import Settings
 from aec.stages.far_queue import FarQueue
@@ -307,6 +307,11 @@ class EchoCanceller:
             self._queue_sync.resume(state["queue_sync"])
         for channel, snapshot in zip(self._channels, state["snapshots"], strict=True):
             channel.resume(snapshot)
+
+
+def gain_cut_db(canceller: EchoCanceller) -> float:
+    """The attenuation by `agc`, which no figure may count as removed echo. Not public."""
+    return canceller._channels[0].gain_cut_db()
 
 
 def adopt_saved(canceller: EchoCanceller, path: str | os.PathLike[str]) -> bool:

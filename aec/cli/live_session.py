@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from aec import limits
-from aec.canceller import EchoCanceller
+from aec.canceller import EchoCanceller, gain_cut_db
 from aec.cli.live_files import LiveFiles
 from aec.cli.live_keys import key_presses, obey_keys
 from aec.cli.live_meters import showing_meters
@@ -123,7 +123,7 @@ def _record(run: LiveRun, files: LiveFiles, last_rows: deque[Signals]) -> RunSum
         ):
             for signals in rows:
                 stats = run.stats
-                row = meter.measure(*signals, stats)
+                row = meter.measure(*signals, stats, gain_cut_db(run.canceller))
                 files.add(signals, row)
                 summariser.add(signals, row, stats)
                 last_rows.append(signals)

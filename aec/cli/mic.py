@@ -57,6 +57,7 @@ def command(
 
 
 def _run_with_meters(run: "MicRun") -> "RunSummary":
+    from aec.canceller import gain_cut_db
     from aec.cli.live_keys import key_presses, obey_keys
     from aec.cli.live_meters import showing_meters
     from aec.io.latency import in_rows
@@ -75,7 +76,7 @@ def _run_with_meters(run: "MicRun") -> "RunSummary":
         pending: deque[Future[None]] = deque()
         for signals in in_rows(chunks, rate, ROWS_PER_S):
             stats = run.canceller.stats
-            row = meter.measure(*signals, stats)
+            row = meter.measure(*signals, stats, gain_cut_db(run.canceller))
             pending.append(background.submit(summariser.add, signals, row, stats))
             while pending and pending[0].done():
                 pending.popleft().result()  # raises what the thread raised

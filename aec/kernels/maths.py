@@ -6,6 +6,7 @@ from aec.kernels.simd import (
     Vector,
     bits_of,
     exponent_part,
+    flat,
     from_bits,
     load,
     maximum,
@@ -68,6 +69,30 @@ def copy(source: Array, target: Array) -> None:
     """Copy a row, front to back, so the source may overlap the target from behind."""
     for i in range(0, source.size, LANES):
         store(target, i, load(source, i))
+
+
+@routine
+def fill(values: Array, value: float) -> None:
+    """For an array of any shape and length."""
+    flat(values)[:] = value
+
+
+@routine
+def shift_left(values: Array, places: int) -> None:
+    """Move a row of any length towards its start, or its end if `places` < 0. Zeros follow."""
+    for step in range(values.size):
+        i = step if places > 0 else values.size - 1 - step
+        values[i] = values[i + places] if 0 <= i + places < values.size else 0.0
+
+
+@routine
+def largest(values: Array) -> int:
+    """The index of the largest magnitude in a row of any length."""
+    best, highest = 0, abs(values[0])
+    for i in range(len(values)):
+        if abs(values[i]) > highest:
+            best, highest = i, abs(values[i])
+    return best
 
 
 @routine

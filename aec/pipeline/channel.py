@@ -6,10 +6,13 @@ from functools import cache
 import numpy as np
 
 from aec.kernels.fingerprint import fingerprint
-from aec.kernels.state import Array, arrays_in
-from aec.pipeline.chain import configure_chain, make_chain, run_chain
+from aec.kernels.odft import forward_each, inverse_each
+from aec.kernels.state import Array, arrays_in, zeros
+from aec.pipeline.chain import Chain, configure_chain, make_chain
+from aec.pipeline.lost_audio import expect_jump
+from aec.pipeline.queue_sync import bind_search
 from aec.pipeline.readout import StatsReader, update_readout
-from aec.pipeline.realign import expect_jump, realign, warm_up
+from aec.pipeline.signal_flow import analyse_skipped, run_chain
 from aec.pipeline.warm_start import Learned, learned_by
 from aec.settings import Settings
 from aec.stages import gain_control
@@ -28,24 +31,26 @@ class Channel:
         self.stats = StatsReader(self.chain.readout).read
         self._run = run_chain.bind(self.chain)
         self._fit_port(settings.frame)
-        # Load or compile every kernel now, so that no frame has to wait for one.
-        warm_up(self.chain)
+        _warm_up(self.chain)
 
     def process(self, mic: Array, far: Array) -> Array:
         """All three have shape (sample, channel)."""
-        if (count := len(mic)) > (capacity := len(self.chain.port.out)):
-            out = np.empty((count, 1), np.float32)
-            for start in range(0, count, capacity):
-                part = slice(start, start + capacity)
-                out[part] = self.process(mic[part], far[part])
-            return out
-        if count != len(self._out):
+        if (count := len(mic)) != len(self._out):
+            if count > len(self.chain.port.out):
+                return self._process_in_parts(mic, far)
             self._fit_port(count)
         self._mic[...], self._far[...] = mic, far
         position = 0
         while position := self._run(position, count):
             self._do_tasks(position)
         return self._out.copy()
+
+    def _process_in_parts(self, mic: Array, far: Array) -> Array:
+        out, capacity = np.empty((len(mic), 1), np.float32), len(self.chain.port.out)
+        for start in range(0, len(mic), capacity):
+            part = slice(start, start + capacity)
+            out[part] = self.process(mic[part], far[part])
+        return out
 
     def copy_gains(self, first: "Channel") -> None:
         """Use the gain control's gains of the chunk that `first` has just processed."""
@@ -60,8 +65,6 @@ class Channel:
     def _do_tasks(self, position: int) -> None:
         if self.chain.numeric_monitor.scalars[0]["failed"]:
             self._recover(position)
-        if self.chain.controller.scalars[0]["task"]:
-            realign(self.chain, self.settings)
         if self.chain.order_monitor.scalars[0]["classification_pending"]:
             classify_order(self.chain.order_monitor, self.settings)
 
@@ -79,6 +82,10 @@ class Channel:
         self.resume(fresh.snapshot())
         note_reset(self.chain.numeric_monitor)
         update_readout(self.chain)
+
+    def gain_cut_db(self) -> float:
+        """How far the gain control now lowers all sound, for the sake of a loud voice."""
+        return gain_control.cut_db(self.chain.gain_control)
 
     def was_reset(self) -> bool:
         """Whether `_recover` has run in the last few seconds."""
@@ -138,7 +145,17 @@ def process_all(channels: list[Channel], mic: Array, far: Array) -> Array:
     return out
 
 
+def _warm_up(chain: Chain) -> None:
+    """Load or compile every other kernel, so that no frame has to wait for one."""
+    frame = chain.ready.size
+    forward_each(chain.transform, zeros(0, frame), zeros(0, 2, frame))
+    inverse_each(chain.transform, zeros(0, 2, frame), zeros(0, frame))
+    analyse_skipped(chain, zeros(0, len(chain.far.samples)))
+    bind_search(chain, chain.controller.search)
+    np.fft.irfft(np.fft.rfft(chain.ready))  # for the order monitor
+
+
 @cache
 def _stamp() -> dict[str, np.ndarray]:
     weights = zlib.crc32(WEIGHTS_FILE.read_bytes())
-    return {"release": np.array(f"{fingerprint(make_chain.__module__)} {weights}")}
+    return {"release": np.array(f"{fingerprint(run_chain.function.__module__)} {weights}")}

@@ -1,28 +1,39 @@
 """Decides the far end's delay, from the delay estimator, the filters and the echo state.
 
-Inside the kernel, `control_delay` sets a task, and `search_for_backup` does the search that it may
-need. `decide` then turns the task into changes, in NumPy between frames.
+After each frame `control_delay` may set a task, and `decide_change` turns that into a `PathChange`.
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from aec.kernels.jit import routine
-from aec.kernels.maths import copy, dot
+from aec.kernels.maths import copy, dot, largest
 from aec.kernels.odft import Transform
+from aec.kernels.simd import flat
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import LEAD_MS, Settings
 from aec.stages.alignment.arrival_detector import ArrivalDetector
 from aec.stages.alignment.delay_estimator import SIGNIFICANT, SUGGESTIVE, DelayEstimator
-from aec.stages.alignment.delay_line import MIN_FRACTIONAL_DELAY, DelayLine
-from aec.stages.alignment.path_search import PathSearch, find_path, make_path_search
+from aec.stages.alignment.delay_line import MIN_FRACTIONAL_DELAY, DelayLine, read_history
+from aec.stages.alignment.path_search import (
+    PathSearch,
+    excerpt_samples,
+    find_path,
+    make_path_search,
+)
 from aec.stages.detectors.echo_state import BACK_UP, DIVERGED, USEFUL_ERROR_RATIO, EchoState
 from aec.stages.linear.dual_filter import DualFilter
-from aec.stages.linear.kalman_filter import taps_of
+from aec.stages.linear.kalman_filter import read_taps
 from aec.stages.linear.tap_prior import TapPrior, earliest_partition
-from aec.stages.path_change import Arrival, Kind, PathChange
+from aec.stages.path_change import (
+    RESET,
+    RESTORE,
+    SHIFT,
+    PathChange,
+    add_arrival,
+    request_change,
+    request_restore,
+)
 
 NOTHING, SEARCH, RECENTRE, ADD_ARRIVAL = range(4)
 
@@ -63,6 +74,7 @@ class DelayController(NamedTuple):
     mic: Array  # (slot, sample): a ring of the latest frames, pre-emphasised
     powers: Array  # (mic or the main filter's error, slot)
     search: PathSearch
+    taps: Array  # scratch: (channel, tap)
     lead: int
     earliest_peak: int
     latest_peak: int
@@ -74,13 +86,13 @@ def make_delay_controller(settings: Settings) -> DelayController:
     return DelayController(
         zeros(slots, settings.frame),
         zeros(2, slots),
-        make_path_search(settings, slots, 2 * _SEARCH_SPAN_MS),
+        make_path_search(settings, slots, settings.samples_in(2 * _SEARCH_SPAN_MS)),
+        zeros(settings.far_channels, settings.partitions * settings.frame),
         settings.samples_in(LEAD_MS),
         settings.samples_in(_EARLIEST_PEAK_MS),
         settings.samples_in(min(_LATEST_PEAK_MS, _EARLIEST_PEAK_MS + settings.tail_ms)),
         scalars(
             task=NOTHING,
-            backup_found=0,  # by the search for this task
             oldest=0,
             error_ratio=1.0,  # over the ring
             searches_left=0,
@@ -185,143 +197,182 @@ def _is_misplaced(
 
 
 @routine
-def search_for_backup(
+def decide_change(
     controller: DelayController,
     engine: DualFilter,
     estimator: DelayEstimator,
     echo_state: EchoState,
     line: DelayLine,
     transform: Transform,
+    change: PathChange,
 ) -> None:
-    """Set `backup_found`. A SEARCH that finds nothing leaves no task."""
-    state, found, backup = controller.scalars[0], estimator.scalars[0], engine.backup.scalars[0]
-    frame, width = controller.mic.shape[1], controller.search.width
-    peak_tap = controller.lead + engine.prior.scalars[0].main_partition * frame
-    state.backup_found = 0
-    if state.task == SEARCH:
-        guessed = (
-            found.guess_significance > SUGGESTIVE
-            or state.searches_left % _SEARCHES_PER_WEAK_GUESS == 0
-        )
-        centre = found.guess_frames * frame - peak_tap if guessed else round(line.scalars[0].delay)
-    elif state.task == RECENTRE and backup.exists and not echo_state.scalars[0].converged:
-        centre = found.lag - peak_tap
-    else:
+    """Carry out the task, and request the change that follows from it, if any."""
+    task, echo = controller.scalars[0].task, echo_state.scalars[0]
+    delay, lag = line.scalars[0].delay, estimator.scalars[0].lag
+    if task == ADD_ARRIVAL:
+        _request_arrival(controller, delay, lag, change)
         return
-    shortest = max(min(centre - width // 2, line.max_delay - width), -controller.latest_peak)
-    find_path(
-        controller.search,
-        transform,
-        line,
-        engine.backup.weights,
-        _searched_partitions(controller, engine),
-        controller.mic,
-        state.oldest,
-        shortest,
-    )
-    match = controller.search.scalars[0]
-    limit = min(max(_MATCH_TOLERANCE * backup.error_ratio, _MATCH_RANGE[0]), _MATCH_RANGE[1])
-    fits = match.error_ratio <= min(limit, USEFUL_ERROR_RATIO * state.error_ratio)
-    state.backup_found = fits and 1 / _MAX_GAIN <= abs(match.gain) <= _MAX_GAIN
-    if state.task == SEARCH and not state.backup_found:
-        state.task = NOTHING
+    if task == SEARCH or (
+        task == RECENTRE and engine.backup.scalars[0].exists and not echo.converged
+    ):
+        shortest = _shortest_delay_to_search(controller, engine.prior, estimator, line)
+        if _finds_backup(controller, engine, line, transform, shortest):
+            _restore_match(controller, engine, transform, delay, shortest, echo.converged, change)
+            return
+    if task == RECENTRE and echo.converged:
+        _recentre_by_taps(controller, engine, line, transform, change)
+    elif task == RECENTRE:
+        target = min(_delay_for(lag, controller.lead), line.max_delay)
+        useful = engine.scalars[0].error_ratio < USEFUL_ERROR_RATIO and not echo.diverged
+        if useful and 0 <= lag - delay < controller.taps.shape[1]:
+            _request_shift(change, delay, target, lag)
+        else:
+            request_change(change, RESET, float(target), lag, 0)
 
 
 @routine
-def _searched_partitions(controller: DelayController, engine: DualFilter) -> int:
+def _shortest_delay_to_search(
+    controller: DelayController, prior: TapPrior, estimator: DelayEstimator, line: DelayLine
+) -> int:
+    state, found = controller.scalars[0], estimator.scalars[0]
+    frame, width = controller.mic.shape[1], controller.search.width
+    peak_tap = controller.lead + prior.scalars[0].main_partition * frame
+    if state.task == RECENTRE:
+        centre = found.lag - peak_tap
+    elif (
+        found.guess_significance > SUGGESTIVE or state.searches_left % _SEARCHES_PER_WEAK_GUESS == 0
+    ):
+        centre = found.guess_frames * frame - peak_tap
+    else:
+        centre = round(line.scalars[0].delay)
+    return max(min(centre - width // 2, line.max_delay - width), -controller.latest_peak)
+
+
+@routine
+def _finds_backup(
+    controller: DelayController,
+    engine: DualFilter,
+    line: DelayLine,
+    transform: Transform,
+    shortest: int,
+) -> bool:
+    """Whether the backup path explains the latest mic audio, at a delay from `shortest` on."""
+    state, search, backup = controller.scalars[0], controller.search, engine.backup
+    partitions = searched_partitions(controller, engine)
+    samples = excerpt_samples(search, partitions)
+    for channel in range(len(search.far)):
+        read_history(line, channel, shortest - 1, search.far[channel, -samples:])
+    find_path(search, transform, backup.weights, controller.mic, partitions, state.oldest)
+    match, own_ratio = search.scalars[0], backup.scalars[0].error_ratio
+    limit = min(max(_MATCH_TOLERANCE * own_ratio, _MATCH_RANGE[0]), _MATCH_RANGE[1])
+    fits = match.error_ratio <= min(limit, USEFUL_ERROR_RATIO * state.error_ratio)
+    return fits and 1 / _MAX_GAIN <= abs(match.gain) <= _MAX_GAIN
+
+
+@routine
+def searched_partitions(controller: DelayController, engine: DualFilter) -> int:
     wanted = engine.prior.scalars[0].main_partition + len(controller.mic)
     return min(wanted, engine.backup.weights.shape[1])
 
 
-def decide(
+@routine
+def _restore_match(
     controller: DelayController,
     engine: DualFilter,
-    estimator: DelayEstimator,
-    echo_state: EchoState,
-    line: DelayLine,
     transform: Transform,
-    settings: Settings,
-) -> list[PathChange]:
-    """Carry out the kernel's task, and return the changes that follow from it."""
-    state, found, echo = controller.scalars[0], estimator.scalars[0], echo_state.scalars[0]
-    delay, lag = line.scalars[0].delay, int(found.lag)
-    if state.task == ADD_ARRIVAL:
-        return [_add_arrival(controller, delay, lag, settings.frame)]
-    if state.backup_found:
-        changes = _restore_match(controller, engine, transform, delay)
-        # A converged filter is better than its backup, so do not restore that at the same delay.
-        same = [(change.delay, change.gain) for change in changes] == [(delay, 1)]
-        return [] if same and echo.converged else changes
-    if echo.converged:  # then the taps locate the echo better than the estimator does
-        taps = taps_of(transform, engine.main.weights)
-        lag = round(delay) + _strongest_tap(taps)
-        if not _is_misplaced(controller, engine.prior, lag, delay, True):
-            return []
-        target = _delay_for(lag, controller.lead)
-        if not target and round(delay) + _onset(taps) > _MIN_DRIFT_DELAY + MIN_FRACTIONAL_DELAY:
-            target = _MIN_DRIFT_DELAY
-        return _shift(delay, min(target, line.max_delay), lag)
-    target = min(_delay_for(lag, controller.lead), line.max_delay)
-    useful = engine.scalars[0].error_ratio < USEFUL_ERROR_RATIO and not echo.diverged
-    if useful and 0 <= lag - delay < settings.partitions * settings.frame:
-        return _shift(delay, target, lag)
-    return [PathChange(Kind.RESET, target, lag)]
-
-
-def restore_at(
-    delay: float, lag: int, gain: float = 1.0, *, validated: bool = True
-) -> list[PathChange]:
-    """The changes that restore the backup. A negative `delay` becomes a shift of the taps."""
-    changes = [PathChange(Kind.RESTORE, max(delay, 0), lag, gain=gain, validated=validated)]
-    return changes + (_shift(delay, 0, lag) if delay < 0 else [])
-
-
-def change_path(controller: DelayController, change: PathChange) -> None:
-    state = controller.scalars[0]
-    state.seen_lag = change.lag
-    if change.kind is Kind.RESTORE:
-        state.suspect_frames, state.wait_frames = 0, len(controller.mic)
-
-
-def _restore_match(
-    controller: DelayController, engine: DualFilter, transform: Transform, present: float
-) -> list[PathChange]:
-    """Restore the backup where the search found it. The `present` delay's fraction is kept."""
+    delay: float,
+    shortest: int,
+    converged: int,
+    change: PathChange,
+) -> None:
+    """Restore the backup where the search found it. The present `delay` keeps its fraction."""
     match = controller.search.scalars[0]
-    whole, gain = int(match["delay"]), float(match["gain"])
-    taps = taps_of(transform, engine.backup.weights[:, : _searched_partitions(controller, engine)])
+    whole, gain = shortest - 1 + match.delay, match.gain
     if 1 / _MIN_GAIN_CHANGE <= abs(gain) <= _MIN_GAIN_CHANGE:
         gain = math.copysign(1.0, gain)
-    return restore_at(
-        present + (whole - round(present)), max(whole + _strongest_tap(taps), 0), gain
-    )
+    # A converged filter is better than its backup, so do not restore that at the same delay.
+    if converged and whole == round(delay) and gain == 1.0:
+        return
+    count = searched_partitions(controller, engine) * controller.mic.shape[1]
+    lag = max(whole + _strongest_tap(controller, transform, engine.backup.weights, count), 0)
+    request_restore(change, delay + (whole - round(delay)), lag, gain, True)
 
 
-def _add_arrival(controller: DelayController, delay: float, lag: int, frame: int) -> PathChange:
+@routine
+def _recentre_by_taps(
+    controller: DelayController,
+    engine: DualFilter,
+    line: DelayLine,
+    transform: Transform,
+    change: PathChange,
+) -> None:
+    """The taps of a converged filter locate the echo better than the estimator does."""
+    delay, count = line.scalars[0].delay, controller.taps.shape[1]
+    lag = round(delay) + _strongest_tap(controller, transform, engine.main.weights, count)
+    if not _is_misplaced(controller, engine.prior, lag, delay, True):
+        return
+    target = _delay_for(lag, controller.lead)
+    onset = round(delay) + _onset(controller.taps)
+    if not target and onset > _MIN_DRIFT_DELAY + MIN_FRACTIONAL_DELAY:
+        target = _MIN_DRIFT_DELAY
+    _request_shift(change, delay, min(target, line.max_delay), lag)
+
+
+@routine
+def _request_arrival(
+    controller: DelayController, delay: float, lag: int, change: PathChange
+) -> None:
     """For an arrival ahead of the filter, start the filter earlier, as far as the delay allows."""
-    state = controller.scalars[0]
-    partition = int(state.arrival_partition)
-    shift = min(max(partition * frame, _MIN_DRIFT_DELAY - int(delay)), 0)
-    arrival = Arrival(max(partition, 0), float(state.arrival_level))
-    return PathChange(Kind.SHIFT, delay + shift, lag, shift, arrival=arrival)
+    state, frame = controller.scalars[0], controller.mic.shape[1]
+    shift = min(max(state.arrival_partition * frame, _MIN_DRIFT_DELAY - int(delay)), 0)
+    request_change(change, SHIFT, delay + shift, lag, shift)
+    partition = min(max(state.arrival_partition, 0), controller.taps.shape[1] // frame - 1)
+    add_arrival(change, partition, state.arrival_level)
 
 
-def _shift(delay: float, target: int, lag: int) -> list[PathChange]:
+@routine
+def _request_shift(change: PathChange, delay: float, target: int, lag: int) -> None:
     shift = target - round(delay)
-    return [PathChange(Kind.SHIFT, max(delay + shift, 0.0), lag, shift)] if shift else []
+    if shift:
+        request_change(change, SHIFT, delay + shift, lag, shift)
 
 
+@routine
 def _delay_for(lag: int, lead: int) -> int:
     return lag - lead if lag - lead >= _MIN_DRIFT_DELAY else 0
 
 
-def _strongest_tap(taps: Array) -> int:
-    """With several loudspeakers, the first of their peaks."""
-    magnitudes = np.abs(taps)
-    heights = magnitudes.max(axis=1)
-    return int(magnitudes.argmax(axis=1)[heights >= heights.max() / _WEAK_PEAK_DIVISOR].min())
+@routine
+def _strongest_tap(
+    controller: DelayController, transform: Transform, weights: Array, count: int
+) -> int:
+    """Among the first `count`, which are left in `taps`. Of several channels, the first peak."""
+    taps, highest = controller.taps, 0.0
+    for channel in range(len(taps)):
+        read_taps(transform, weights[channel], taps[channel, :count])
+        highest = max(highest, abs(taps[channel, largest(taps[channel, :count])]))
+    first = count - 1
+    for channel in range(len(taps)):
+        peak = largest(taps[channel, :count])
+        if abs(taps[channel, peak]) >= highest / _WEAK_PEAK_DIVISOR:
+            first = min(first, peak)
+    return first
 
 
+@routine
 def _onset(taps: Array) -> int:
-    cumulative = np.cumsum(np.square(taps).sum(axis=0))
-    return int(np.searchsorted(cumulative, _ONSET_ENERGY_FRACTION * cumulative[-1]))
+    remaining = _ONSET_ENERGY_FRACTION * dot(flat(taps), flat(taps))
+    for tap in range(taps.shape[1]):
+        for channel in range(len(taps)):
+            remaining -= taps[channel, tap] ** 2
+        if remaining <= 0.0:
+            return tap
+    return taps.shape[1]
+
+
+@routine
+def change_path(controller: DelayController, change: PathChange) -> None:
+    state = controller.scalars[0]
+    state.seen_lag = change.scalars[0].lag
+    if change.scalars[0].kind == RESTORE:
+        state.suspect_frames, state.wait_frames = 0, len(controller.mic)

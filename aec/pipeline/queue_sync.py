@@ -5,21 +5,29 @@ later and the echo's lag shorter, until the echo comes before its cause and cann
 missing far end is still in the queue. This module estimates how much was lost, and skips that much.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from aec.kernels.jit import kernel
+from aec.kernels.odft import Transform
+from aec.kernels.state import Array
 from aec.pipeline.chain import Chain
-from aec.pipeline.realign import expect_jump, skip_far
+from aec.pipeline.delay_controller import searched_partitions
+from aec.pipeline.lost_audio import expect_jump, skip_far
 from aec.settings import Settings
 from aec.stages.alignment.delay_line import latest_samples
-from aec.stages.alignment.excerpt_search import match_excerpt
+from aec.stages.alignment.path_search import (
+    PathSearch,
+    excerpt_samples,
+    find_path,
+    make_path_search,
+)
 from aec.stages.detectors.echo_state import USEFUL_ERROR_RATIO
 from aec.stages.detectors.order_monitor import far_lateness, reset_order
 from aec.stages.far_queue import FarQueue
-from aec.stages.linear.kalman_filter import taps_of
-from aec.stages.linear.preemphasis import emphasised
 
 # The queue is checked every 50 ms, at fixed positions in the stream, whatever the chunks are.
 _FRAMES_BETWEEN_CHECKS = 5
@@ -140,7 +148,7 @@ class QueueSync:
             least = _SECTIONS[(searches - 1) % len(_SECTIONS)] * section
         else:
             least = max(previous - section // 2, 0)
-        found = _find_loss(chain, queue, least, min(least + section, queue.queued_samples))
+        found = _find_loss(chain, self.settings, queue, least, least + section)
         self.candidate = found
         if found is None or previous is None:
             return 0
@@ -148,20 +156,40 @@ class QueueSync:
         return found if agree and found >= self.settings.samples_in(_MIN_LOSS_MS) else 0
 
 
-def _find_loss(chain: Chain, queue: FarQueue, least: int, most: int) -> int | None:
-    """Try losses from `least` to `most` samples."""
-    if most <= least:
+def _find_loss(
+    chain: Chain, settings: Settings, queue: FarQueue, least: int, most: int
+) -> int | None:
+    """Try losses from `least` to `most` samples, as far as the queue reaches."""
+    if (most := min(most, queue.queued_samples)) <= least:
         return None
-    controller, delay = chain.controller, round(chain.line.scalars[0].delay)
-    mic = np.roll(controller.mic, -controller.scalars[0].oldest, axis=0).ravel()
-    partitions = chain.block.prior.scalars[0].main_partition + len(controller.mic)
-    taps = taps_of(chain.transform, chain.block.backup.weights[:, :partitions])
-    needed = taps.shape[1] + mic.size + 1
-    future = np.nan_to_num(queue.peek(most).T, posinf=0, neginf=0).clip(-1, 1)
-    far = np.hstack([latest_samples(chain.line, 0, needed + delay), future])
-    match = match_excerpt(taps, emphasised(far[:, least : needed + most], chain.block.pole), mic)
+    controller, backup = chain.controller, chain.block.backup
+    search = make_path_search(settings, len(controller.mic), most - least)
+    partitions = searched_partitions(controller, chain.block)
+    # The excerpt is the far end as it would reach the filter after the longest loss.
+    delay, length = round(chain.line.scalars[0].delay), excerpt_samples(search, partitions)
+    queued = np.nan_to_num(queue.peek(most).T, posinf=0, neginf=0).clip(-1, 1)
+    far = np.hstack([latest_samples(chain.line, delay + length), queued])
+    search.far[:, -length:] = far[:, most : most + length]
+    bind_search(chain, search)(partitions, controller.scalars[0].oldest)
+    match = search.scalars[0]
     plausible_gain = 1 / _MAX_GAIN_CHANGE < match.gain < _MAX_GAIN_CHANGE
-    limit = min(chain.block.backup.scalars[0].error_ratio + _ERROR_RATIO_MARGIN, USEFUL_ERROR_RATIO)
-    if plausible_gain and match.error_ratio < limit:
-        return least + match.start - taps.shape[1]
-    return None
+    limit = min(backup.scalars[0].error_ratio + _ERROR_RATIO_MARGIN, USEFUL_ERROR_RATIO)
+    return most - int(match.delay) if plausible_gain and match.error_ratio < limit else None
+
+
+def bind_search(chain: Chain, search: PathSearch) -> Callable[..., int]:
+    """`find_path` for the chain's backup and its latest mic audio, with the arguments left."""
+    weights, mic = chain.block.backup.weights, chain.controller.mic
+    return _find_path.bind(search, chain.transform, weights, mic)
+
+
+@kernel
+def _find_path(
+    search: PathSearch,
+    transform: Transform,
+    weights: Array,
+    mic: Array,
+    partitions: int,
+    oldest: int,
+) -> None:
+    find_path(search, transform, weights, mic, partitions, oldest)

@@ -6,15 +6,15 @@ import numpy as np
 
 from aec.kernels.state import Array
 from aec.pipeline.chain import Chain
-from aec.pipeline.delay_controller import restore_at
 from aec.pipeline.readout import update_readout
-from aec.pipeline.realign import apply_changes
+from aec.pipeline.signal_flow import apply_requested_change
 from aec.settings import Settings
 from aec.stages import gain_control
 from aec.stages.alignment import drift
 from aec.stages.detectors.echo_state import GOOD_ERROR_RATIO, USEFUL_ERROR_RATIO
 from aec.stages.linear import dual_filter, loudspeaker, path_gain
 from aec.stages.linear.kalman_filter import taps_of
+from aec.stages.path_change import request_restore
 
 # 90 dB, beyond any real device. The filter divides by its error power, which starts from this.
 _BEST_FIT = 1e-9
@@ -84,5 +84,6 @@ def warm_start(chain: Chain, learned: Learned) -> None:
     loudspeaker.warm_start(chain.speaker, learned.speaker_level, learned.speaker_mix)
     delay = min(learned.delay_samples, chain.line.max_delay)
     validated = learned.fit < GOOD_ERROR_RATIO
-    apply_changes(chain, restore_at(delay, round(learned.lag_samples), validated=validated))
+    request_restore(chain.change, delay, round(learned.lag_samples), 1.0, validated)
+    apply_requested_change(chain)
     update_readout(chain)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aec.canceller import EchoCanceller
+from aec.canceller import EchoCanceller, gain_cut_db
 from aec.faults import Fault
 from aec.files.source import Cursor, Source, WorkingRate
 from aec.io.latency import Signals
@@ -125,9 +125,10 @@ class Run:
                 signals, stats = Signals(cleaned.mic, cleaned.far, cleaned.out), cleaned.stats
                 if corrected_ppm := self.alignment.drift_ppm:
                     stats = replace(stats, drift_ppm=corrected_ppm + (stats.drift_ppm or 0))
-                row = meter.measure(*signals, stats)
+                row = meter.measure(*signals, stats, gain_cut_db(self.canceller))
                 gap = self._reference.gap_at(row.time_s - 0.5 / ROWS_PER_S)
-                self._summariser.add(signals, row, stats, gap)
+                linear = cleaned.linear if self._refiner else None
+                self._summariser.add(signals, row, stats, gap, linear)
                 on_row(signals, row)
                 outs.append(cleaned.out)
             if not outs:

@@ -87,6 +87,7 @@ class _Measured(NamedTuple):
     gap: Cause | None
     start_s: float
     energies: np.ndarray  # (2, channel): of the mic and of the output
+    linear_energy: float | None  # before the suppressor
     has_sound: bool  # the output stands out of the room's noise
 
     @property
@@ -105,14 +106,14 @@ class _EchoTally:
     stretches: list[Stretch] = field(default_factory=list)
 
     def count(self, measured: _Measured, *, cancelled: bool) -> None:
-        energies, linear_db = measured.energies.sum(axis=1), measured.stats.linear_erle_db
+        energies = measured.energies.sum(axis=1)
         self.energies += energies
         self.rows += 1
         self.converged_rows += cancelled and measured.stats.converged
         if not cancelled:
             self.linear_energies += energies
-        elif linear_db is not None:  # the filter's own output is not at hand
-            self.linear_energies += energies[0], energies[0] / 10 ** (linear_db / 10)
+        elif measured.linear_energy is not None:
+            self.linear_energies += energies[0], measured.linear_energy
 
     def mark(self, measured: _Measured, cause: Cause) -> None:
         last = self.stretches[-1] if self.stretches else None
@@ -168,12 +169,29 @@ class Summariser:
         self._delays_ms: Counter[float] = Counter()
         self._drifts_ppm: Counter[float] = Counter()
 
-    def add(self, signals: Signals, row: Row, stats: Stats, gap: Cause | None = None) -> None:
-        """Take the next 100 ms. `gap` says why they have no reference, if so."""
-        powers = np.stack([mean_powers(signals.mic), mean_powers(signals.out)])
+    def add(
+        self,
+        signals: Signals,
+        row: Row,
+        stats: Stats,
+        gap: Cause | None = None,
+        linear: np.ndarray | None = None,
+    ) -> None:
+        """Take the next 100 ms. `gap` says why they have no reference, if so.
+
+        `linear` is the output before the suppressor. Without it, `stats` gives an estimate.
+        """
+        uncut = 10 ** (row.gain_cut_db / 10)
+        powers = np.stack([mean_powers(signals.mic), uncut * mean_powers(signals.out)])
         count, has_sound = len(signals.mic), self._has_sound(*powers.sum(axis=1))
-        start_s = row.time_s - count / self._rate
-        self._rows.append(_Measured(signals, row, stats, gap, start_s, count * powers, has_sound))
+        start_s, linear_energy = row.time_s - count / self._rate, None
+        if linear is not None:
+            linear_energy = count * mean_powers(linear).sum()
+        elif stats.linear_erle_db is not None:
+            linear_energy = count * powers[0].sum() / 10 ** (stats.linear_erle_db / 10)
+        self._rows.append(
+            _Measured(signals, row, stats, gap, start_s, count * powers, linear_energy, has_sound)
+        )
         self._last_stats = stats
         if len(self._rows) - self._classified == ROWS_PER_S + _VOICE_MARGIN_ROWS:
             self._classify(ROWS_PER_S)

@@ -40,7 +40,8 @@ class Row:
     delay_ms: float | None
     drift_ppm: float | None
     near_end_active: bool
-    echo_expected: bool = False  # not written to the log
+    echo_expected: bool = False  # these two are not written to the log
+    gain_cut_db: float = 0.0  # by the gain control. It is in `out_dbfs`, but not in `erle_db`
 
 
 class RowMeter:
@@ -52,14 +53,21 @@ class RowMeter:
         self._far_peak_dbfs = -math.inf
         self._playing: deque[bool] = deque(maxlen=MAX_DELAY_MS * ROWS_PER_S // 1000 + 2)
 
-    def measure(self, mic: np.ndarray, far: np.ndarray, out: np.ndarray, stats: Stats) -> Row:
+    def measure(
+        self,
+        mic: np.ndarray,
+        far: np.ndarray,
+        out: np.ndarray,
+        stats: Stats,
+        gain_cut_db: float = 0.0,
+    ) -> Row:
         """Take (samples, channels), `out` aligned with `mic`, and the stats at their end."""
         self._samples += len(mic)
         mic_dbfs, far_dbfs, out_dbfs = map(_level_dbfs, reported_channels(mic, far, out))
         echo_expected = self._echo_expected(far_dbfs, stats.delay_ms or 0)
         erle_db = None
         if echo_expected and mic_dbfs is not None and not stats.near_end_active:
-            erle_db = mic_dbfs - (_SILENCE_DBFS if out_dbfs is None else out_dbfs)
+            erle_db = mic_dbfs - (_SILENCE_DBFS if out_dbfs is None else out_dbfs) - gain_cut_db
         return Row(
             self._samples / self._sample_rate,
             erle_db,
@@ -71,6 +79,7 @@ class RowMeter:
             stats.drift_ppm,
             stats.near_end_active,
             echo_expected,
+            gain_cut_db,
         )
 
     def _echo_expected(self, far_dbfs: float | None, delay_ms: float) -> bool:
@@ -95,7 +104,7 @@ def writing_log(
     place: AbstractContextManager[Path], *, with_nmsd: bool = False
 ) -> Iterator[Callable[[Row], None]]:
     """Yield a function that appends a row to the CSV file that `place` gives."""
-    left_out = ("echo_expected",) if with_nmsd else ("echo_expected", "nmsd_db")
+    left_out = ["echo_expected", "gain_cut_db"] + ([] if with_nmsd else ["nmsd_db"])
     names = [field.name for field in fields(Row) if field.name not in left_out]
     with place as path, path.open("w", buffering=1, newline="", encoding="utf-8") as file:
         table = csv.writer(file, lineterminator="\n")

@@ -59,23 +59,27 @@ def condition(conditioner: Conditioner, source: Array, start: int) -> None:
         smoothing = np.float32(conditioner.dc_smoothing * state.offset_known)
         if start == 0 and abs(offset) < _NEGLIGIBLE_LEVEL:
             offset = np.float32(0.0)
-        zeros = state.zeros
+        # Most chunks need no test of each sample, which would take longer than the DC filter.
+        unusual = False
         for i in range(len(source)):
-            value = source[i, channel]
-            valid[i] = 1.0
-            if not abs(value) < np.float32(_CLIPPED_LEVEL):
-                if not abs(value) <= _MAX_VALID_LEVEL:
-                    value = offset
-                    valid[i] = 0.0
+            samples[i], valid[i] = source[i, channel], 1.0
+        for i in range(len(source)):
+            unusual |= (samples[i] == 0) | (not abs(samples[i]) < np.float32(_CLIPPED_LEVEL))
+        zeros = state.zeros if unusual else 0
+        for i in range(len(source)):
+            value = samples[i]
+            if unusual:
+                if not abs(value) <= np.float32(_MAX_VALID_LEVEL):
+                    value, valid[i] = offset, 0.0
                     state.broken += 1
-                elif abs(value) <= 1.0:
+                elif np.float32(_CLIPPED_LEVEL) <= abs(value) <= np.float32(1.0):
                     state.clipped += 1
-            zeros = zeros + 1 if value == 0 else 0
-            if conditioner.is_mic and zeros >= _MUTED_SAMPLES:
-                samples[i] = 0.0
-            else:
-                samples[i] = value - offset
-                offset = (np.float32(1.0) - smoothing) * offset + smoothing * value
+                zeros = zeros + 1 if value == 0 else 0
+                if conditioner.is_mic and zeros >= _MUTED_SAMPLES:
+                    samples[i] = 0.0
+                    continue
+            samples[i] = value - offset
+            offset = (np.float32(1.0) - smoothing) * offset + smoothing * value
         conditioner.offsets[channel], state.zeros = offset, zeros
 
 

@@ -106,6 +106,11 @@ def apply_gain(control: GainControl, samples: Array, gains: Array) -> None:
     state.gain, state.envelope, state.mix = gain, envelope, mix
 
 
+def cut_db(control: GainControl) -> float:
+    state = control.scalars[0]
+    return float(state.mix * max(-state.voice_gain_db, 0.0))
+
+
 def configure_gain_control(control: GainControl, settings: Settings) -> None:
     control.scalars["enabled"] = settings.agc
 

@@ -5,7 +5,6 @@ import pytest
 import soxr
 
 import aec
-from aec.pipeline import channel
 from tests.signals import RATE, echo, noise, ratio_db, room, run, speech, talker
 
 STEP = RATE // 50
@@ -79,16 +78,18 @@ def test_the_path_is_kept_while_the_echo_is_absent(absent_s, engine):
     assert leak_dbfs(call(heard, far, engine=engine)[0], back_s) < AUDIBLE_DBFS
 
 
-def test_while_the_echo_is_absent_the_voice_passes_and_no_search_runs(monkeypatch):
+def test_while_the_echo_is_absent_the_voice_passes_and_no_search_runs():
     far, near = talker("far", 30), switch_at(7, silence(30), talker("near", 30))
     mic, canceller = switch_at(6, echo(far, room()), near), aec.EchoCanceller(RATE)
     _, stats = call(mic[: 12 * RATE], far[: 12 * RATE], canceller)
     assert (stats[-1].converged, stats[-1].delay_ms) == (False, None)
-    tasks = []
-    monkeypatch.setattr(channel, "realign", lambda *arguments: tasks.append(arguments))
-    out, _ = call(mic[12 * RATE :], far[12 * RATE :], canceller)
+    outputs, tasks = [], []
+    for start in range(12 * RATE, 30 * RATE, 160):
+        outputs.append(canceller.process(mic[start : start + 160], far[start : start + 160]))
+        tasks.append(canceller._channels[0].chain.controller.scalars[0].task)
+    out = np.concatenate(outputs)[canceller.latency :]
     assert abs(ratio_db(near[12 * RATE :], out, 0, 17)) < 0.2
-    assert len(tasks) < 5
+    assert np.count_nonzero(tasks) < 5
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -70,6 +70,16 @@ def test_erle_falls_when_the_reference_turns_wrong(kind):
         assert (stats.linear_erle_db or 0) < 3
 
 
+def test_converged_ends_with_a_faint_wrong_reference_but_outlasts_a_pause():
+    played = speech(16)
+    mic, first = echo(played, room()) + noise(16, -70, seed=3), played[: 5 * RATE]
+    _, history = stream(aec.EchoCanceller(RATE), mic, np.r_[first, 0.05 * speech(11, seed=7)])
+    assert history[49].converged
+    assert not any(stats.converged for stats in history[130:])
+    paused = np.r_[first, noise(11, -70)]
+    assert stream(aec.EchoCanceller(RATE), mic, paused)[1][-1].converged
+
+
 @pytest.mark.parametrize("engine", ["block", "sample"])
 @pytest.mark.parametrize("gamma", [0.1, 0.2, 0.5, 3])
 def test_converged_means_that_the_filter_removes_echo(gamma, engine):

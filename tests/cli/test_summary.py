@@ -14,7 +14,7 @@ from aec.recordings.summary import Summariser
 from aec.report import figures, plot
 from aec.report.log import RowMeter
 from tests.folders import ffmpeg, load, save, table
-from tests.signals import RATE, echo, noise, ratio_db, room, speech
+from tests.signals import RATE, echo, noise, ratio_db, room, speech, talker
 
 FAR = speech(16, seed=1)
 MIC = echo(FAR, room()) + noise(16, -75)
@@ -45,6 +45,22 @@ def test_the_figure_is_that_of_the_whole_file(summary, flags):
     assert result["linear_erle_db"] <= result["erle_db"]
     assert (result["warnings"], result["stretches"], result["converged"]) == ([], [], True)
     assert result["delay_ms"] == pytest.approx(40, abs=1)
+
+
+def test_the_linear_figure_is_that_of_the_output_without_the_suppressor(summary):
+    alone = summary(MIC, FAR, "--no-suppress")["erle_db"]
+    assert summary(MIC, FAR)["linear_erle_db"] == pytest.approx(alone, abs=1)
+
+
+@pytest.mark.parametrize("flags", ["", "--causal"])
+def test_a_cut_by_the_gain_control_does_not_count_as_removed_echo(summary, flags):
+    voice = talker("near", 5)
+    mic = np.r_[0.9 * np.tanh(0.35 * voice / voice.std()), MIC]
+    far = np.r_[0 * voice, FAR]
+    plain, plain_out = summary(mic, far, flags), load("o.wav")
+    with_agc = summary(mic, far, f"{flags} --agc")
+    assert ratio_db(plain_out, load("o.wav"), 8) > 5
+    assert with_agc["erle_db"] == pytest.approx(plain["erle_db"], abs=0.5)
 
 
 def test_a_near_end_voice_is_not_taken_for_echo_left(summary):

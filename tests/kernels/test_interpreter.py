@@ -11,7 +11,7 @@ from aec.kernels import simd
 from aec.kernels.interpreter import VARIABLE
 from aec.kernels.simd import LANES, load, load_complex, store
 from aec.kernels.state import table, zeros
-from aec.pipeline.chain import run_chain
+from aec.pipeline.signal_flow import run_chain
 from tests.signals import echo, noise, ratio_db, room, speech
 
 SHORTEST = {"tail_ms": limits.MIN_TAIL_MS, "max_delay_ms": 0}

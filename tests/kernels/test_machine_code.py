@@ -15,7 +15,7 @@ import aec
 from aec.kernels import machine_code, processor
 from aec.kernels.jit import Kernel
 from aec.kernels.machine_code import NOTICE, PREBUILT
-from aec.pipeline.chain import run_chain
+from aec.pipeline.signal_flow import run_chain
 
 KERNEL = """
 from aec.kernels.jit import kernel

@@ -5,7 +5,6 @@ import pytest
 
 from aec.kernels.odft import make_transform
 from aec.kernels.state import table, zeros
-from aec.pipeline.delay_controller import restore_at
 from aec.stages.alignment import delay_line
 from aec.stages.alignment.delay_estimator import (
     SIGNIFICANT,
@@ -14,12 +13,11 @@ from aec.stages.alignment.delay_estimator import (
     track_delay,
 )
 from aec.stages.alignment.drift import make_drift, track_drift
-from aec.stages.alignment.excerpt_search import match_excerpt
-from aec.stages.alignment.path_search import find_path, make_path_search
+from aec.stages.alignment.path_search import excerpt_samples, find_path, make_path_search
 from aec.stages.alignment.whitening import make_whitener, whiten
 from aec.stages.linear.kalman_filter import make_kalman_filter, set_taps
-from aec.stages.linear.preemphasis import emphasised
-from aec.stages.path_change import Kind, PathChange
+from aec.stages.linear.preemphasis import emphasise
+from aec.stages.path_change import RESTORE, make_path_change, request_restore
 from aec.stages.stft import analyse, make_stft
 from tests.compiled import compiled
 from tests.signals import RATE, echo, noise, room, speech
@@ -55,7 +53,7 @@ def test_its_guess_follows_a_jump_long_before_its_lag():
 @pytest.mark.parametrize("delay", [0, 7, 100, 33.25])
 def test_the_delay_line_delays_by_whole_and_fractional_samples(delay):
     line = delay_line.make_delay_line(settings())
-    delay_line.change_path(line, PathChange(Kind.SHIFT, delay, -1))
+    line.scalars[0].delay = delay
     for frame in frames(np.sin(0.3 * np.arange(480)).astype(np.float32)):
         compiled(delay_line.delay_far)(line, frame[None], 0, 160)
         compiled(delay_line.next_frame)(line, 0.0, 0.0)
@@ -79,37 +77,28 @@ def test_the_drift_loop_locks_on(ppm):
     assert drift.scalars[0].ppm == pytest.approx(ppm, abs=1)
 
 
-@pytest.mark.parametrize("delay", [300, 301, 459, 460, 619])
-def test_the_search_finds_a_path_with_its_gain_and_rejects_another(delay):
-    options, taps = settings(), np.resize(room(0, 20), 320).astype(np.float32)
-    line, transform, weights = (
-        delay_line.make_delay_line(options),
-        make_transform(160),
-        zeros(1, 2, 2, 160),
-    )
-    search, far = make_path_search(options, 3, 20), speech(0.2)
+@pytest.mark.parametrize(
+    ("width", "delay"), [(320, 1), (320, 160), (320, 161), (320, 320), (4001, 4001)]
+)
+def test_the_search_finds_a_path_with_its_gain_and_rejects_another(width, delay):
+    taps, transform = np.resize(room(0, 20), 320).astype(np.float32), make_transform(160)
+    search, far, weights = make_path_search(settings(), 3, width), speech(0.5), zeros(1, 2, 2, 160)
     set_taps(transform, weights, taps[None])
 
     def match(far, mic):
-        line.history[0, : len(far)], line.scalars[0].frame_start = far, len(far)
-        ring = table(np.roll(emphasised(mic[None], search.pole)[0, -480:].reshape(3, 160), 1, 0))
-        compiled(find_path)(search, transform, line, weights, 2, ring, 1, 300)
+        count, frames = excerpt_samples(search, 2), zeros(3, 160)
+        search.far[0, -count:] = far[-count:]
+        emphasise(mic[-480:], search.pole, mic[-481], frames.reshape(-1))
+        compiled(find_path)(search, transform, weights, table(np.roll(frames, 1, 0)), 2, 1)
         return search.scalars[0].item()
 
     mic = -0.3 * echo(far, np.r_[np.zeros(delay), taps])
     assert match(far, mic) == pytest.approx((delay, -0.3, 0), abs=1e-3)
-    assert match(far, noise(0.2))[2] > 0.9
-    assert match(0 * far, noise(0.2))[2] == 1
-
-
-def test_a_path_is_found_in_an_excerpt_with_its_gain_and_another_is_rejected():
-    far, taps = speech(0.5), room(0, 50).astype(np.float32)
-    match = match_excerpt(taps[None], far[None], -0.3 * echo(far, taps)[3000:5000])
-    assert match == pytest.approx((3000, -0.3, 0), abs=1e-3)
-    assert match_excerpt(taps[None], far[None], noise(0.125)).error_ratio > 0.9
-    assert match_excerpt(taps[None], zeros(1, 8000), noise(0.125)).error_ratio == 1
+    assert match(far, noise(0.5))[2] > 0.9
+    assert match(0 * far, noise(0.5))[2] == 1
 
 
 def test_a_path_is_restored_before_no_delay_by_shifting_its_taps():
-    restore, shift = restore_at(-50, 10)
-    assert (restore.kind, shift.kind, shift.delay, shift.shift) == (Kind.RESTORE, Kind.SHIFT, 0, 50)
+    request_restore(change := make_path_change(), -50.0, 10, 1.0, True)
+    new = change.scalars[0]
+    assert (new.kind, new.delay, new.shift) == (RESTORE, 0, 50)

@@ -14,7 +14,7 @@ from aec.stages.linear.mic_clipping import make_mic_clipping
 from aec.stages.linear.preemphasis import deemphasise, emphasise
 from aec.stages.linear.robust_weight import make_robust, measure_scale, robust_weight
 from aec.stages.linear.tap_prior import make_tap_prior
-from aec.stages.path_change import Kind, PathChange
+from aec.stages.path_change import RESET, RESTORE, SHIFT, make_path_change
 from tests.compiled import compiled
 from tests.signals import echo, nmsd_db, noise, room, speech
 from tests.stages.settings import frames, settings
@@ -34,8 +34,10 @@ def taps(model):
     return taps_of(TRANSFORM, model.weights)[0]
 
 
-def change(engine, *arguments, **options):
-    dual_filter.change_path(engine, TRANSFORM, PathChange(*arguments, **options))
+def change(engine, kind, delay, lag, shift=0, gain=1.0):
+    event = make_path_change()
+    event.scalars[0] = (kind, delay, lag, shift, gain, 1, 0, 0.0)
+    compiled(dual_filter.change_path)(engine, TRANSFORM, event)
 
 
 @pytest.fixture
@@ -63,12 +65,12 @@ def test_a_frozen_filter_keeps_its_path_until_the_shadow_filter_converges(engine
 
 
 def test_shift_reset_and_restore(engine):
-    change(engine, Kind.SHIFT, 30, 80, 30)
+    change(engine, SHIFT, 30, 80, 30)
     assert nmsd_db(taps(engine.main), PATH[30:]) < -30
-    change(engine, Kind.RESET, 500, 700)
+    change(engine, RESET, 500, 700)
     assert not taps(engine.main).any()
     assert not taps(engine.shadow).any()
-    change(engine, Kind.RESTORE, 30, 80, gain=-2.0)
+    change(engine, RESTORE, 30, 80, gain=-2.0)
     assert nmsd_db(taps(engine.shadow), -2 * PATH[30:]) < -30
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import aec
 from aec.kernels import interpreter, processor
-from aec.pipeline.chain import run_chain
+from aec.pipeline.signal_flow import run_chain
 from tools.benchmark.cancellers import RIVALS
 from tools.benchmark.report import Report
 from tools.profiler.calls import BUSY, IDLE, call_frames
@@ -47,7 +47,9 @@ def stages(runs: int, routines: bool, also: tuple[str, ...]) -> None:
 
     def is_timed(caller: str, callee: str) -> bool:
         caller_file, callee_file = caller.split(".")[-2], callee.split(".")[-2]
-        return caller_file != callee_file and (caller_file == "chain" or callee_file in shared)
+        return caller_file != callee_file and (
+            caller_file == "signal_flow" or callee_file in shared
+        )
 
     timers, report = Timers(run_chain, (chain,), is_timed), Report()
     for sample_rate in _SAMPLE_RATES:

@@ -89,11 +89,3 @@ def clear_profile(detector: ArrivalDetector) -> None:
     state = detector.scalars[0]
     state.consecutive_hits, state.level = 0, 0.0
     clear_coherence(detector.profile)
-
-
-def change_path(detector: ArrivalDetector) -> None:
-    """The profile so far is that of another filter's error."""
-    state = detector.scalars[0]
-    state.consecutive_hits, state.level = 0, 0.0
-    for array in detector.profile:
-        array[...] = 0

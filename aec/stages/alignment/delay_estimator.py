@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import copy
+from aec.kernels.maths import copy, fill, largest
 from aec.kernels.odft import Transform, inverse
 from aec.kernels.simd import LANES, Vector, conj, flat, load_complex, power, splat, store, total
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
 from aec.stages.alignment.whitening import BINS, Whitener
-from aec.stages.path_change import Kind, PathChange
+from aec.stages.path_change import RESTORE, PathChange
 
 # Significance is the cross-spectrum's power over its expected value for unrelated signals. Those
 # seldom reach the first figure, and the second shows an echo. By trial.
@@ -115,7 +115,7 @@ def track_delay(estimator: DelayEstimator, transform: Transform, later: Whitener
             accumulate(estimator.long_term, lag, decay, earlier, earlier_power, later)
         lag += 1 if lag + 1 < near else 1 + (state.newest - lag - 1) % _DISTANT_STRIDE
     if len(estimator.short_term.cross):
-        state.guess_frames = _peak(estimator.short_term.significance)
+        state.guess_frames = largest(estimator.short_term.significance)
         state.guess_significance = estimator.short_term.significance[state.guess_frames]
     _pick_peak(estimator, transform)
 
@@ -196,18 +196,9 @@ def _update_significance(coherence: Coherence, lag: int, cross_power: Vector) ->
 
 
 @routine
-def _peak(values: Array) -> int:
-    best, highest = 0, values[0]
-    for i in range(len(values)):
-        if values[i] > highest:
-            best, highest = i, values[i]
-    return best
-
-
-@routine
 def _pick_peak(estimator: DelayEstimator, transform: Transform) -> None:
     state, significance = estimator.scalars[0], estimator.long_term.significance
-    best, second_peak = _peak(significance), 0.0
+    best, second_peak = largest(significance), 0.0
     for lag in range(len(significance)):
         if abs(lag - best) > PEAK_WIDTH_FRAMES:
             second_peak = max(second_peak, significance[lag])
@@ -228,9 +219,7 @@ def _lag_in_samples(estimator: DelayEstimator, transform: Transform, lag_frames:
         store(estimator.spectrum, k, load_complex(estimator.long_term.cross, (lag_frames, k)))
     inverse(transform, estimator.spectrum, 0, estimator.correlation)
     frame = estimator.spectrum.shape[1]
-    for i in range(2 * frame):
-        estimator.correlation[i] = abs(estimator.correlation[i])
-    peak = _peak(estimator.correlation)
+    peak = largest(estimator.correlation)
     return max(lag_frames * frame + (peak if peak < frame else peak - 2 * frame), 0)
 
 
@@ -248,10 +237,9 @@ def reset_lag(estimator: DelayEstimator) -> None:
 
 @routine
 def clear_coherence(coherence: Coherence) -> None:
-    for i in range(0, coherence.cross.size, LANES):
-        store(flat(coherence.cross), i, 0.0)
-    for lag in range(len(coherence.null_power)):
-        coherence.null_power[lag] = coherence.significance[lag] = 0.0
+    fill(coherence.cross, 0.0)
+    fill(coherence.null_power, 0.0)
+    fill(coherence.significance, 0.0)
 
 
 def lengthen_lag(estimator: DelayEstimator, samples: int) -> None:
@@ -260,23 +248,21 @@ def lengthen_lag(estimator: DelayEstimator, samples: int) -> None:
     if state.lag >= 0:
         state.lag += samples
     state.consecutive_hits = 0
-    for array in (*estimator.long_term, *estimator.short_term):
-        array[...] = 0
+    clear_coherence(estimator.long_term)
+    clear_coherence(estimator.short_term)
 
 
 def clear_evidence(estimator: DelayEstimator) -> None:
-    """`reset_lag` between frames, in NumPy. It also clears the history."""
-    state = estimator.scalars[0]
-    state.lag, state.consecutive_hits, state.confirmed, state.significance = -1, 0, 0, 0.0
-    for array in (*estimator.long_term, estimator.history, estimator.powers):
-        array[...] = 0
+    """Forget the lag, and the history too."""
+    reset_lag(estimator)
+    estimator.history[...] = estimator.powers[...] = 0
 
 
+@routine
 def change_path(estimator: DelayEstimator, change: PathChange) -> None:
     """Take the lag of a restored path, and discard the coherence of any other lag."""
-    state = estimator.scalars[0]
-    if change.kind is Kind.RESTORE:
-        if abs(change.lag - state.lag) > estimator.spectrum.shape[1] // 2:
-            for array in estimator.long_term:
-                array[...] = 0
-        state.lag = change.lag
+    state, new = estimator.scalars[0], change.scalars[0]
+    if new.kind == RESTORE:
+        if abs(new.lag - state.lag) > estimator.spectrum.shape[1] // 2:
+            clear_coherence(estimator.long_term)
+        state.lag = new.lag

@@ -106,8 +106,9 @@ def next_frame(line: DelayLine, correction: float, slope: float) -> None:
     state.slope = slope if state.delay >= MIN_FRACTIONAL_DELAY else 0.0
 
 
+@routine
 def change_path(line: DelayLine, change: PathChange) -> None:
-    line.scalars[0].delay = change.delay
+    line.scalars[0].delay = change.scalars[0].delay
 
 
 @routine
@@ -137,11 +138,10 @@ def _copy_samples(source: Array, target: Array) -> None:
         target[i] = source[i]
 
 
-def latest_samples(line: DelayLine, delay: int, count: int) -> Array:
-    """(channel, sample): `read_history` in NumPy, for a `delay` that is not negative."""
+def latest_samples(line: DelayLine, count: int) -> Array:
+    """For Python: the (channel, sample) that end at the present frame's start."""
     length = line.history.shape[1] - _REPEATED
-    places = line.scalars[0].frame_start - delay - count + np.arange(count)
-    return line.history[:, places % length]
+    return line.history[:, (line.scalars[0].frame_start - count + np.arange(count)) % length]
 
 
 def insert(line: DelayLine, samples: Array, filled: int) -> None:

@@ -14,7 +14,7 @@ from aec.stages.alignment.delay_estimator import SIGNIFICANT, SUGGESTIVE, DelayE
 from aec.stages.detectors.far_activity import FarActivity
 from aec.stages.linear.dual_filter import DualFilter
 from aec.stages.linear.path_gain import ECHO_ACTIVITY
-from aec.stages.path_change import Kind, PathChange
+from aec.stages.path_change import RESTORE, SHIFT, PathChange
 
 # What happened in this frame, for the stages to act on.
 NO_EVENT, BACK_UP, DIVERGED, RESUMED = range(4)
@@ -33,6 +33,9 @@ _TIMEOUT_FRAMES, _HIDDEN_TIMEOUT_FRAMES = 100, 800
 # faint sound may have been under the noise.
 _RESTART_POWER_RATIO = 50.0
 _FAR_POWER_SMOOTHING = 0.01  # per frame of far-end sound, 1 s: as long as the timeout
+# After 5 s of far-end sound without one frame that fits, the path is no longer reported to fit: the
+# reference may be wrong. A talker's pauses come more often than that.
+_MAX_UNCONFIRMED_SOUND_FRAMES = 500
 _NEVER_FRAMES = 1 << 40
 
 
@@ -57,6 +60,7 @@ def make_echo_state(settings: Settings) -> EchoState:
             audible_frames=0,  # for which the echo of the latest far-end sound may still be heard
             event=NO_EVENT,
             unconfirmed_frames=_NEVER_FRAMES,  # since a frame last showed that the path fits
+            unconfirmed_sound_frames=_NEVER_FRAMES,  # those of them in which the far end played
             good_frames=0,
             cusum=0.0,
             frames_left=timeout,  # until the echo counts as absent
@@ -75,6 +79,7 @@ def update_echo_state(
         engine.gain.scalars[0].activity > ECHO_ACTIVITY and far.scalars[0].may_echo
     )
     state.event, state.unconfirmed_frames = NO_EVENT, state.unconfirmed_frames + 1
+    state.unconfirmed_sound_frames += far.scalars[0].playing
     if state.echo_expected:
         _update_fit(echo_state, engine, found.lag >= 0)
     _update_presence(echo_state, engine, estimator, far)
@@ -92,7 +97,7 @@ def _update_fit(echo_state: EchoState, engine: DualFilter, lag_found: bool) -> N
     state, filters = echo_state.scalars[0], engine.scalars[0]
     ratio = filters.main_power / filters.mic_power
     if filters.frame_ratio < GOOD_ERROR_RATIO:
-        state.unconfirmed_frames = 0
+        state.unconfirmed_frames = state.unconfirmed_sound_frames = 0
     if state.diverged:
         state.cusum = max(state.cusum - math.log(filters.frame_ratio) - _CUSUM_DRIFT, 0.0)
         if state.cusum > _CUSUM_THRESHOLD:
@@ -141,17 +146,19 @@ def is_surely_absent(echo_state: EchoState) -> bool:
 
 @routine
 def is_confirmed(echo_state: EchoState) -> bool:
-    """Whether a frame has fitted the path since it was loaded, or since `mark_unconfirmed`."""
-    return echo_state.scalars[0].unconfirmed_frames < _NEVER_FRAMES
+    """Whether a recent frame has fitted the path, since it was loaded or `mark_unconfirmed`."""
+    return echo_state.scalars[0].unconfirmed_sound_frames < _MAX_UNCONFIRMED_SOUND_FRAMES
 
 
 def mark_unconfirmed(echo_state: EchoState) -> None:
-    echo_state.scalars[0].unconfirmed_frames = _NEVER_FRAMES
-
-
-def change_path(echo_state: EchoState, change: PathChange) -> None:
     state = echo_state.scalars[0]
-    if change.kind is not Kind.SHIFT:
+    state.unconfirmed_frames = state.unconfirmed_sound_frames = _NEVER_FRAMES
+
+
+@routine
+def change_path(echo_state: EchoState, change: PathChange) -> None:
+    state, new = echo_state.scalars[0], change.scalars[0]
+    if new.kind != SHIFT:
         state.diverged = state.main_frozen = state.good_frames = 0
-        state.cusum, state.delay_known = 0.0, change.lag >= 0
-        state.converged = state.delay_known and change.kind is Kind.RESTORE and change.validated
+        state.cusum, state.delay_known = 0.0, new.lag >= 0
+        state.converged = new.lag >= 0 and new.kind == RESTORE and new.validated > 0

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import TINY_POWER
+from aec.kernels.maths import TINY_POWER, fill
 from aec.kernels.simd import (
     LANES,
     conj,
@@ -26,7 +26,7 @@ from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
 from aec.stages.detectors.echo_state import EchoState
 from aec.stages.linear.dual_filter import DualFilter
-from aec.stages.path_change import Kind, PathChange
+from aec.stages.path_change import RESET, RESTORE, PathChange
 
 _STRONG_DRIFT_PPM = 230  # more than two crystals of ±100 ppm can differ by
 _DRIFT_SMOOTHING = 0.004  # per frame of echo, 2.5 s: hides the drift loop's overshoot
@@ -168,12 +168,14 @@ def has_strong_drift(monitor: PathMonitor) -> bool:
     return abs(monitor.scalars[0].ppm) > _STRONG_DRIFT_PPM
 
 
+@routine
 def change_path(monitor: PathMonitor, change: PathChange) -> None:
     """The cross-spectra hold only at one delay, but a finding outlasts all but a reset.
 
     A long echo itself makes the controller restore the path at one arrival and then at another.
     """
-    state = monitor.scalars[0]
-    monitor.past_cross[...] = state.past_size = 0
-    if change.kind is Kind.RESET or (change.kind is Kind.RESTORE and not state.long_echo):
+    state, kind = monitor.scalars[0], change.scalars[0].kind
+    fill(monitor.past_cross, 0.0)
+    state.past_size = 0.0
+    if kind == RESET or (kind == RESTORE and not state.long_echo):
         state.blocks = state.long_echo = 0

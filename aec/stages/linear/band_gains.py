@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import TINY_POWER
+from aec.kernels.maths import TINY_POWER, fill
 from aec.kernels.odft import Transform, inverse
 from aec.kernels.simd import (
     LANES,
@@ -35,7 +35,7 @@ from aec.kernels.simd import (
 from aec.kernels.state import Array, Scalars, constant, scalars, table, zeros
 from aec.settings import Settings
 from aec.stages.linear.kalman_filter import KalmanFilter
-from aec.stages.path_change import Kind, PathChange
+from aec.stages.path_change import SHIFT, PathChange
 
 # One band for each lane of a vector. They are triangles, about a critical band wide and more.
 _CENTRES_HZ = (0, 200, 400, 600, 800, 1050, 1350, 1700, 2100, 2600, 3200, 4000, 5000, 6300, 8000)
@@ -199,10 +199,9 @@ def clear_gains(gains: BandGains) -> None:
         store(gains.correction, k, 0.0)
 
 
+@routine
 def change_path(gains: BandGains, change: PathChange) -> None:
     """Start again if g has been following a path that did not fit."""
-    if change.kind is not Kind.SHIFT:
-        gains.scalars[0].broadband = 1.0
-        gains.by_bin[_REAL], gains.by_bin[_IMAGINARY] = 1, 0
-        gains.deviations[...] = gains.means[...] = 0
-        gains.uncertainty[...] = gains.variance[...] = _INITIAL_VARIANCE
+    if change.scalars[0].kind != SHIFT:
+        fill(gains.variance, _INITIAL_VARIANCE)
+        clear_gains(gains)

@@ -71,7 +71,10 @@ def discard_frames(reuse: DataReuse) -> None:
 
 @routine
 def store_frame(reuse: DataReuse, slot: int, mic: Array, model: KalmanFilter) -> None:
-    """Store the frame that `model` has just scored."""
+    """Store the frame that `model` has just scored, unless reuse has ended."""
+    if reuse.scalars[0].frames_left <= 0.0:
+        discard_frames(reuse)
+        return
     copy(mic, reuse.past[slot, _MIC])
     copy(model.robust_weights, reuse.past[slot, _ROBUST_WEIGHTS])
     copy(model.noise, reuse.past[slot, _NOISE])

@@ -39,20 +39,19 @@ from aec.stages.linear.kalman_filter import (
     load_uncertainty,
     load_weights,
     make_kalman_filter,
-    predict,
-    raise_uncertainty,
+    predict_both,
+    scale_path,
     scale_uncertainty,
     scale_weights,
     score_error,
-    set_path,
     set_taps,
     shift_path,
     subtract_echo,
 )
 from aec.stages.linear.path_gain import PathGain, far_confidence, note_silence, track_levels
 from aec.stages.linear.preemphasis import deemphasise, emphasis_pole, emphasise
-from aec.stages.linear.tap_prior import TapPrior, make_tap_prior, shape_of_arrival
-from aec.stages.path_change import Kind, PathChange
+from aec.stages.linear.tap_prior import TapPrior, make_tap_prior
+from aec.stages.path_change import RESET, RESTORE, PathChange
 
 # The prior variance of all weights together, over the ratio of mic to far-end power. By trial.
 _PRIOR_TO_COUPLING = 1.6
@@ -105,6 +104,7 @@ class DualFilter(NamedTuple):
     prior: TapPrior
     mic: Array  # pre-emphasised
     echo: Array  # the result: this frame's estimate
+    taps: Array  # scratch: one channel of the path
     pole: float
     scalars: Scalars
 
@@ -125,6 +125,7 @@ def make_dual_filter(settings: Settings) -> DualFilter:
         make_tap_prior(settings),
         zeros(settings.frame),
         zeros(settings.frame),
+        zeros(settings.partitions * settings.frame),
         emphasis_pole(settings.sample_rate),
         scalars(
             previous_mic=0.0,
@@ -156,8 +157,7 @@ def predict_frame(engine: DualFilter, transform: Transform, far: Array, gains: A
     """Run both filters over one frame of the far end. `gains` scale their estimates by bin."""
     add_frame(engine.far, transform, far)
     engine.scalars[0].far_power = weighted_power(engine.far, engine.prior.shape)
-    for model in (engine.main, engine.shadow):
-        predict(model, engine.far, engine.far.scalars[0].newest, transform, gains)
+    predict_both(engine.main, engine.shadow, engine.far, transform, gains)
 
 
 @routine
@@ -259,7 +259,7 @@ def _rescale_prior(engine: DualFilter) -> None:
     for model in (engine.main, engine.shadow):
         if before == 0.0:
             begin_reuse(engine.reuse)
-            inflate_uncertainty(model, engine.prior.shape, state.prior_variance)
+            inflate_uncertainty(model.uncertainty, engine.prior.shape, state.prior_variance)
         elif not state.has_converged:
             scale_uncertainty(model, state.prior_variance / before)
 
@@ -337,7 +337,7 @@ def on_divergence(engine: DualFilter) -> None:
     load_uncertainty(engine.main, engine.backup.uncertainty)
     state.main_is_validated = 1
     inflate_uncertainty(
-        engine.shadow, engine.prior.shape, _PRIOR_TO_COUPLING * state.prior_variance
+        engine.shadow.uncertainty, engine.prior.shape, _PRIOR_TO_COUPLING * state.prior_variance
     )
     begin_reuse(engine.reuse)
     discard_frames(engine.reuse)
@@ -352,37 +352,57 @@ def reset_error_powers(engine: DualFilter, error_ratio: float) -> None:
     state.error_ratio, state.blend_gain, state.lead_frames = error_ratio, 0.0, 0.0
 
 
+@routine
 def change_path(engine: DualFilter, transform: Transform, change: PathChange) -> None:
-    state, backup = engine.scalars[0], engine.backup
-    if change.kind is Kind.SHIFT:
-        for model in (engine.main, engine.shadow, backup):
-            shift_path(transform, model.weights, model.uncertainty, change.shift)
-    elif change.kind is Kind.RESET:
-        for model in (engine.main, engine.shadow):
-            set_path(model, 0.0, 0.0)
-        path_gain.reset_levels(engine.gain)
-        reset_error_powers(engine, 1.0)
-        state.shadow_power, state.prior_variance = state.main_power, 0.0
-        state.has_converged = state.main_is_validated = 0
-    else:
-        backup.weights[...] *= change.gain
-        backup.uncertainty[...] *= change.gain**2
-        for model in (engine.main, engine.shadow):
-            set_path(model, backup.weights, backup.uncertainty)
-        path_gain.scale_echo(engine.gain, change.gain)
-        reset_error_powers(engine, backup.scalars[0].error_ratio)
-        state.shadow_power = state.main_power
-        backup.scalars[0].exists = state.has_converged = state.main_is_validated = change.validated
-        discard_frames(engine.reuse)
-    tap_prior.change_path(engine.prior, change, engine.main.weights)
-    if change.arrival:
-        variances = state.prior_variance * shape_of_arrival(engine.prior, change.arrival.partition)
-        for model in (engine.main, engine.shadow, backup):
-            raise_uncertainty(model.uncertainty, variances)
+    new, main, shadow, backup = change.scalars[0], engine.main, engine.shadow, engine.backup
+    if new.kind == RESET:
+        _reset(engine)
+    elif new.kind == RESTORE:
+        _restore(engine, new.gain, new.validated)
+    paths = (
+        (main.weights, main.uncertainty),
+        (shadow.weights, shadow.uncertainty),
+        (backup.weights, backup.uncertainty),
+    )
+    if new.shift:
+        for weights, uncertainty in paths:
+            shift_path(transform, weights, uncertainty, new.shift, engine.taps)
+    tap_prior.change_path(engine.prior, change, main.weights)
+    if new.arrival_level:
+        shape = engine.prior.added_shape
+        for _, uncertainty in paths:
+            inflate_uncertainty(uncertainty, shape, engine.scalars[0].prior_variance)
         begin_reuse(engine.reuse)
     mark_stale(engine.far)
 
 
+@routine
+def _reset(engine: DualFilter) -> None:
+    state = engine.scalars[0]
+    for model in (engine.main, engine.shadow):
+        scale_path(model.weights, model.uncertainty, 0.0)
+    path_gain.reset_levels(engine.gain)
+    reset_error_powers(engine, 1.0)
+    state.shadow_power, state.prior_variance = state.main_power, 0.0
+    state.has_converged = state.main_is_validated = 0
+
+
+@routine
+def _restore(engine: DualFilter, gain: float, validated: int) -> None:
+    """Give both filters the backup, times `gain`."""
+    state, backup = engine.scalars[0], engine.backup
+    scale_path(backup.weights, backup.uncertainty, gain)
+    for model in (engine.main, engine.shadow):
+        load_weights(model, backup.weights)
+        load_uncertainty(model, backup.uncertainty)
+    path_gain.scale_echo(engine.gain, gain)
+    reset_error_powers(engine, backup.scalars[0].error_ratio)
+    state.shadow_power = state.main_power
+    backup.scalars[0].exists = state.has_converged = state.main_is_validated = validated
+    discard_frames(engine.reuse)
+
+
+@routine
 def on_far_skipped(engine: DualFilter) -> None:
     """The far end has skipped ahead, so the stored mic frames no longer belong to it."""
     discard_frames(engine.reuse)

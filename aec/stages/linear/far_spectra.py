@@ -78,6 +78,7 @@ def is_silent(far: FarSpectra, newest: int, frames: int) -> bool:
     return True
 
 
+@routine
 def mark_stale(far: FarSpectra) -> None:
     """The delay has changed, so the ring must be rebuilt before the next frame is added."""
     far.scalars[0].stale = 1

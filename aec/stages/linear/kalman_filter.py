@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import TINY_POWER, copy
+from aec.kernels.maths import TINY_POWER, copy, shift_left
 from aec.kernels.odft import Transform, forward, forward_each, inverse, inverse_each
 from aec.kernels.simd import (
     LANES,
@@ -36,7 +36,6 @@ from aec.stages.linear.robust_weight import (
     robust_weight,
     widen_weights,
 )
-from aec.stages.path_change import shifted
 
 # The observation noise is estimated as the error's power, smoothed per frame (30 ms) so that it
 # follows the onset of a voice. It is then weighted by 4 dB, by trial.
@@ -95,11 +94,25 @@ def predict(
     model: KalmanFilter, far: FarSpectra, newest: int, transform: Transform, gains: Array
 ) -> None:
     """Estimate the echo of the frame in slot `newest`. `gains` scale it: (part, bin)."""
-    channels, partitions, bins = model.uncertainty.shape
-    _filter_far(model, far, newest, 0 if is_silent(far, newest, partitions) else channels)
-    for k in range(0, bins, LANES):
+    _filter_far(model, model, far, newest, False)
+    _synthesise_echo(model, transform, gains)
+
+
+@routine
+def predict_both(
+    first: KalmanFilter, second: KalmanFilter, far: FarSpectra, transform: Transform, gains: Array
+) -> None:
+    """`predict` for the newest frame and two filters, which then share each load of the far end."""
+    _filter_far(first, second, far, far.scalars[0].newest, True)
+    for model in (first, second):
+        _synthesise_echo(model, transform, gains)
+
+
+@routine
+def _synthesise_echo(model: KalmanFilter, transform: Transform, gains: Array) -> None:
+    for k in range(0, model.echo.size, LANES):
         store(model.step, k, load_complex(model.echo_spectrum, k) * load_complex(gains, k))
-    inverse(transform, model.step, bins, model.echo)
+    inverse(transform, model.step, model.echo.size, model.echo)
 
 
 @routine
@@ -109,20 +122,31 @@ def subtract_echo(model: KalmanFilter, mic: Array) -> None:
 
 
 @routine
-def _filter_far(model: KalmanFilter, far: FarSpectra, newest: int, channels: int) -> None:
-    """Fill `echo_spectrum` and `residual` from the first `channels` of the far end."""
-    _, partitions, bins = model.uncertainty.shape
+def _filter_far(
+    first: KalmanFilter, second: KalmanFilter, far: FarSpectra, newest: int, both: bool
+) -> None:
+    """Fill `echo_spectrum` and `residual` of the `first` filter, or of `both`."""
+    channels, partitions, bins = first.uncertainty.shape
+    if is_silent(far, newest, partitions):
+        channels = 0
     for k in range(0, bins, LANES):
-        echo, residual = make_complex(0.0, 0.0), splat(TINY_POWER)
+        echo = second_echo = make_complex(0.0, 0.0)
+        residual = second_residual = splat(TINY_POWER)
         for channel in range(channels):
             slot = newest
             for p in range(partitions):
                 x = load_complex(far.spectra, (channel, slot, k))
-                echo += load_complex(model.weights, (channel, p, k)) * x
-                residual += load(model.uncertainty, (channel, p, k)) * power(x)
+                echo += load_complex(first.weights, (channel, p, k)) * x
+                residual += load(first.uncertainty, (channel, p, k)) * power(x)
+                if both:
+                    second_echo += load_complex(second.weights, (channel, p, k)) * x
+                    second_residual += load(second.uncertainty, (channel, p, k)) * power(x)
                 slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0
-        store(model.echo_spectrum, k, echo)
-        store(model.residual, LANES + k, residual)
+        store(first.echo_spectrum, k, echo)
+        store(first.residual, LANES + k, residual)
+        if both:
+            store(second.echo_spectrum, k, second_echo)
+            store(second.residual, LANES + k, second_residual)
 
 
 @routine
@@ -275,28 +299,50 @@ def inherit_uncertainty(model: KalmanFilter, source: KalmanFilter, factor: float
 
 
 @routine
-def inflate_uncertainty(model: KalmanFilter, prior: Array, variance: float) -> None:
-    """Raise the uncertainty to at least `variance`, spread over the partitions by `prior`."""
-    channels, partitions, bins = model.uncertainty.shape
+def inflate_uncertainty(uncertainty: Array, prior: Array, variance: float) -> None:
+    """Raise `uncertainty` to at least `variance`, spread over the partitions by `prior`."""
+    channels, partitions, bins = uncertainty.shape
     for channel in range(channels):
         for p in range(partitions):
-            row = model.uncertainty[channel, p]
+            row = uncertainty[channel, p]
             for k in range(0, bins, LANES):
                 store(row, k, maximum(load(row, k), prior[p] * variance))
 
 
-def set_path(model: KalmanFilter, weights: Array | float, uncertainty: Array | float) -> None:
-    """Replace both between frames, in NumPy."""
-    model.weights[...], model.uncertainty[...] = weights, uncertainty
+@routine
+def scale_path(weights: Array, uncertainty: Array, gain: float) -> None:
+    _scale(weights, gain)
+    _scale(uncertainty, gain * gain)
 
 
-def raise_uncertainty(uncertainty: Array, by_partition: Array) -> None:
-    """`inflate_uncertainty` between frames, in NumPy."""
-    np.maximum(uncertainty, by_partition[:, None], out=uncertainty)
+@routine
+def shift_path(
+    transform: Transform, weights: Array, uncertainty: Array, shift: int, taps: Array
+) -> None:
+    """Move the path `shift` taps towards the start. `taps` is scratch for one channel."""
+    channels, partitions, frame = uncertainty.shape
+    for channel in range(channels):
+        read_taps(transform, weights[channel], taps)
+        shift_left(taps, shift)
+        for step in range(partitions):
+            p = step if shift > 0 else partitions - 1 - step
+            forward(transform, taps[p * frame : (p + 1) * frame], 0, weights[channel, p])
+            source = uncertainty[channel, min(max(p + round(shift / frame), 0), partitions - 1)]
+            row = uncertainty[channel, p]
+            for k in range(0, frame, LANES):
+                store(row, k, maximum(load(row, k), load(source, k)))
+
+
+@routine
+def read_taps(transform: Transform, weights: Array, taps: Array) -> None:
+    """Fill the row `taps` from one channel's `weights`."""
+    frame = weights.shape[-1]
+    for p in range(taps.size // frame):
+        inverse(transform, weights[p], 0, taps[p * frame : (p + 1) * frame])
 
 
 def taps_of(transform: Transform, weights: Array) -> Array:
-    """Partitioned weights as (channel, tap)."""
+    """For Python: partitioned weights as (channel, tap)."""
     channels, partitions, _, frame = weights.shape
     taps = zeros(channels * partitions, frame)
     inverse_each(transform, np.ascontiguousarray(weights).reshape(-1, 2, frame), taps)
@@ -306,11 +352,3 @@ def taps_of(transform: Transform, weights: Array) -> Array:
 def set_taps(transform: Transform, weights: Array, taps: Array) -> None:
     frame = weights.shape[-1]
     forward_each(transform, table(np.reshape(taps, (-1, frame))), weights.reshape(-1, 2, frame))
-
-
-def shift_path(transform: Transform, weights: Array, uncertainty: Array, shift: int) -> None:
-    """Move the path `shift` taps towards the start."""
-    _, partitions, frame = uncertainty.shape
-    set_taps(transform, weights, shifted(taps_of(transform, weights), shift))
-    sources = np.clip(np.arange(partitions) + round(shift / frame), 0, partitions - 1)
-    uncertainty[...] = np.maximum(uncertainty, uncertainty[:, sources])

@@ -84,6 +84,7 @@ def reset_levels(gain: PathGain) -> None:
     state.coupling = state.weight = state.far = state.mic = state.low_volume_frames = 0.0
 
 
+@routine
 def scale_echo(gain: PathGain, factor: float) -> None:
     gain.scalars[0].mic *= factor**2
 

@@ -33,8 +33,3 @@ def deemphasise(samples: Array, pole: float, previous: float) -> float:
         value = samples[i] + factor * value
         samples[i] = value
     return float(value) if abs(value) > _NEGLIGIBLE_LEVEL else 0.0
-
-
-def emphasised(samples: Array, pole: float) -> Array:
-    """`emphasise` for (channel, sample) in NumPy. The first sample only serves as `previous`."""
-    return samples[:, 1:] - np.float32(pole) * samples[:, :-1]

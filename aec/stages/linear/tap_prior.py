@@ -4,19 +4,17 @@ An arrival is the direct sound of one loudspeaker, and the room's decay follows 
 arrival, at the start of the filter, until the arrival detector finds another.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
-
 from aec.kernels.jit import routine
-from aec.kernels.state import Array, Scalars, constant, scalars, zeros
+from aec.kernels.maths import dot, fill, shift_left
+from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
-from aec.stages.path_change import Kind, PathChange, shifted
+from aec.stages.path_change import RESTORE, PathChange
 
 # After each arrival the prior decays like a room with a reverberation time of 0.55 s, down to a
 # floor of -30 dB that lets all partitions adapt.
-_DECAY_DB = 1.1  # per partition
+_DECAY = 10 ** (-1.1 / 10)  # of power, per partition
 _FLOOR = 1e-3
 # An arrival starts one partition before its peak (see LEAD_MS), and a first one up to two before.
 _USUAL_PEAK_PARTITIONS = 3
@@ -32,6 +30,8 @@ _MAX_ADDED_LEVEL = 0.99  # so that the first arrival stays the main one
 class TapPrior(NamedTuple):
     shape: Array  # (partition,): the result, which sums to 1
     levels: Array  # (partition,): the power of an arrival that starts there, over the main one's
+    added_shape: Array  # (partition,): the part of `shape` that is due to the latest new arrival
+    energies: Array  # scratch
     scalars: Scalars
 
 
@@ -39,10 +39,13 @@ def make_tap_prior(settings: Settings) -> TapPrior:
     prior = TapPrior(
         zeros(settings.partitions),
         zeros(settings.partitions),
+        zeros(settings.partitions),
+        zeros(settings.partitions),
         # The partitions at which the main arrival starts, and the last that is nearly as strong.
         scalars(main_partition=0, last_strong_partition=0),
     )
-    _set_arrivals(prior, _single_arrival(prior, 0, 1.0))
+    prior.levels[0] = 1.0
+    _update_shape(prior)
     return prior
 
 
@@ -52,60 +55,69 @@ def earliest_partition(prior: TapPrior) -> int:
     return min(prior.scalars[0].main_partition - len(prior.shape) // 2, 0)
 
 
+@routine
 def change_path(prior: TapPrior, change: PathChange, weights: Array) -> None:
     """`weights` are the main filter's after the change."""
-    if change.arrival:
-        kept = shifted(prior.levels[None], round(change.shift / weights.shape[-1]))[0]
-        partition, level = change.arrival.partition, min(change.arrival.level, _MAX_ADDED_LEVEL)
-        _set_arrivals(prior, np.maximum(kept, _single_arrival(prior, partition, level)))
-    elif change.kind is Kind.RESTORE:
-        _set_arrivals(prior, _arrivals_in(prior, weights))
+    new, levels = change.scalars[0], prior.levels
+    if new.arrival_level:
+        shift_left(levels, round(new.shift / weights.shape[-1]))
+        level = min(new.arrival_level, _MAX_ADDED_LEVEL)
+        levels[new.arrival_partition] = max(levels[new.arrival_partition], level)
+    elif new.kind == RESTORE:
+        _read_arrivals(prior, weights)
     else:
-        _set_arrivals(prior, _single_arrival(prior, 0, 1.0))
+        fill(levels, 0.0)
+        levels[0] = 1.0
+    _update_shape(prior)
+    if new.arrival_level:
+        _update_added_shape(prior, new.arrival_partition)
 
 
-def shape_of_arrival(prior: TapPrior, partition: int) -> Array:
-    """The part of `shape` that is due to the arrival at `partition`."""
-    alone = _envelope(_single_arrival(prior, partition, prior.levels[partition]))
-    return alone * prior.shape.max()
+@routine
+def _update_added_shape(prior: TapPrior, partition: int) -> None:
+    power = prior.levels[partition] * prior.shape[prior.scalars[0].main_partition]
+    fill(prior.added_shape, 0.0)
+    for p in range(partition, len(prior.levels)):
+        prior.added_shape[p] = power
+        power *= _DECAY
 
 
-def _single_arrival(prior: TapPrior, partition: int, level: float) -> Array:
-    levels = np.zeros_like(prior.levels)
-    levels[partition] = level
-    return levels
+@routine
+def _update_shape(prior: TapPrior) -> None:
+    """At each partition, the prior is the highest of the arrivals' decays."""
+    state, levels = prior.scalars[0], prior.levels
+    state.main_partition = state.last_strong_partition = 0
+    envelope = summed = 0.0
+    for p in range(len(levels)):
+        envelope = max(_DECAY * envelope, levels[p])
+        prior.shape[p] = envelope + _FLOOR
+        summed += envelope + _FLOOR
+        if levels[p] > levels[state.main_partition]:
+            state.main_partition = p
+        if levels[p] >= _RIVAL_LEVEL:
+            state.last_strong_partition = p
+    for p in range(len(levels)):
+        prior.shape[p] /= summed
 
 
-def _envelope(levels: Array) -> Array:
-    """The highest of the arrivals' decays, at each partition. The result is read-only."""
-    return _cached_envelope(levels.astype(np.float32).tobytes())
-
-
-@lru_cache(maxsize=16)  # it is slow for a frame, and most changes have the same single arrival
-def _cached_envelope(level_bytes: bytes) -> Array:
-    levels = np.frombuffer(level_bytes, np.float32)
-    decay_db = _DECAY_DB * np.arange(len(levels))
-    with np.errstate(divide="ignore"):
-        start_db = 10 * np.log10(levels) + decay_db
-    return constant(10 ** ((np.maximum.accumulate(start_db) - decay_db) / 10))
-
-
-def _set_arrivals(prior: TapPrior, levels: Array) -> None:
-    state, envelope = prior.scalars[0], _envelope(levels) + _FLOOR
-    prior.levels[...], prior.shape[...] = levels, envelope / envelope.sum()
-    state.main_partition = levels.argmax()
-    state.last_strong_partition = np.flatnonzero(levels >= _RIVAL_LEVEL)[-1]
-
-
-def _arrivals_in(prior: TapPrior, weights: Array) -> Array:
-    """Read them from a learned path, so that a backup or a saved state need not hold them."""
-    energies = np.square(weights[..., :_SPEECH_BINS], dtype=np.float64).sum(axis=(0, 2, 3))
-    peak = int(energies.argmax())
-    energies /= energies[peak] + 1e-30
-    levels = _single_arrival(prior, 0 if peak < _USUAL_PEAK_PARTITIONS else peak - 1, 1.0)
-    while (
-        extra := energies > np.maximum(_OVER_DECAY * _envelope(levels), _MIN_RESTORED_LEVEL)
-    ).any():
-        partition = int(extra.argmax())
-        levels[max(partition - 1, 0)] = min(2 * energies[partition], _MAX_ADDED_LEVEL)
-    return levels
+@routine
+def _read_arrivals(prior: TapPrior, weights: Array) -> None:
+    """Set `levels` from a learned path, so that a backup or a saved state need not hold them."""
+    levels, energies, peak = prior.levels, prior.energies, 0
+    for p in range(len(levels)):
+        energies[p] = levels[p] = 0.0
+        for channel in range(len(weights)):
+            for part in range(2):
+                bins = weights[channel, p, part, :_SPEECH_BINS]
+                energies[p] += dot(bins, bins)
+        if energies[p] > energies[peak]:
+            peak = p
+    levels[0 if peak < _USUAL_PEAK_PARTITIONS else peak - 1] = 1.0
+    envelope = 0.0
+    for p in range(len(levels)):
+        envelope = max(_DECAY * envelope, levels[p])
+        energy = energies[p] / (energies[peak] + 1e-30)
+        if energy > max(_OVER_DECAY * envelope, _MIN_RESTORED_LEVEL):
+            start = max(p - 1, 0)
+            levels[start] = min(2 * energy, _MAX_ADDED_LEVEL)
+            envelope = max(envelope, levels[start] * _DECAY ** (p - start))

@@ -11,16 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import TINY_POWER, copy, dot
+from aec.kernels.maths import TINY_POWER, copy, dot, shift_left
+from aec.kernels.odft import Transform
 from aec.kernels.simd import LANES, flat, load, splat, store, total
-from aec.kernels.state import Array, Scalars, scalars, table, zeros
+from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
 from aec.stages.linear.dual_filter import DualFilter
+from aec.stages.linear.kalman_filter import read_taps
 from aec.stages.linear.mic_clipping import MicClipping, restore_sample
-from aec.stages.linear.preemphasis import emphasis_pole, emphasised
+from aec.stages.linear.preemphasis import emphasis_pole, emphasise
 from aec.stages.linear.robust_weight import Robust, make_robust, measure_scale, robust_weight
 from aec.stages.linear.tap_prior import TapPrior
-from aec.stages.path_change import Kind, PathChange, shifted
+from aec.stages.path_change import SHIFT, PathChange
 
 _MAX_STEP = 0.7  # normalised: 1 converges fastest, with more misadjustment; by trial
 # Along the filter, the step follows the block engine's prior raised to this power, which decays a
@@ -51,10 +53,10 @@ def make_time_domain_filter(settings: Settings, prior: TapPrior) -> TimeDomainFi
     """For the block engine this has no taps, which lets both share one compiled chain."""
     partitions = settings.partitions if settings.engine == "sample" else 0
     channels, frame = settings.far_channels, settings.frame
-    return TimeDomainFilter(
+    engine = TimeDomainFilter(
         zeros(channels, partitions * frame),
         zeros(channels, (partitions + 1) * frame),
-        table(_step_profile(prior)[:partitions]),
+        zeros(partitions),
         zeros(channels),
         zeros(frame),
         zeros(frame),
@@ -72,10 +74,16 @@ def make_time_domain_filter(settings: Settings, prior: TapPrior) -> TimeDomainFi
             residual_power=0.0,
         ),
     )
+    _update_profile(engine, prior)
+    return engine
 
 
-def _step_profile(prior: TapPrior) -> Array:
-    return (prior.shape[::-1] / prior.shape.max()) ** _PRIOR_EXPONENT + _STEP_FLOOR
+@routine
+def _update_profile(engine: TimeDomainFilter, prior: TapPrior) -> None:
+    highest, partitions = prior.shape[prior.scalars[0].main_partition], len(engine.profile)
+    for p in range(partitions):
+        relative = prior.shape[partitions - 1 - p] / highest
+        engine.profile[p] = relative**_PRIOR_EXPONENT + _STEP_FLOOR
 
 
 @routine
@@ -200,21 +208,31 @@ def _cap_reference_noise(engine: TimeDomainFilter, far_floor: float, error_power
     engine.scalars[0].inverse_norm = min(1.0 / norm, far_floor / error_power)
 
 
+@routine
 def change_path(
-    engine: TimeDomainFilter, change: PathChange, taps: Array, prior: TapPrior, far: Array
+    engine: TimeDomainFilter, change: PathChange, block: DualFilter, transform: Transform
 ) -> None:
-    """`taps` and `prior` are the block engine's new ones, and `far` is at the new delay."""
-    if change.kind is Kind.SHIFT:
-        engine.weights[...] = shifted(engine.weights, -change.shift)
-    else:
-        engine.weights[...] = taps[:, ::-1]
-    engine.profile[...] = _step_profile(prior)
-    replace_far(engine, far)
+    """Call this once `block` has taken the change."""
+    for channel in range(len(engine.weights)):
+        weights = engine.weights[channel]
+        if change.scalars[0].kind == SHIFT:
+            shift_left(weights, -change.scalars[0].shift)
+        else:
+            read_taps(transform, block.main.weights[channel], weights)
+            for i in range(weights.size // 2):
+                weights[i], weights[-1 - i] = weights[-1 - i], weights[i]
+    _update_profile(engine, block.prior)
 
 
+@routine
 def replace_far(engine: TimeDomainFilter, far: Array) -> None:
-    """`far` is the latest far end, up to the present frame. Adaptation pauses for that frame."""
-    count = engine.weights.shape[1]
-    engine.far[:, :count] = emphasised(far[:, -count - 1 :], engine.pole)
-    engine.previous_far[...] = far[:, -1]
+    """`far` ends at the present frame, and has one sample more than the filter has taps.
+
+    Adaptation pauses for that frame.
+    """
+    for channel in range(len(far)):
+        samples = far[channel]
+        engine.previous_far[channel] = emphasise(
+            samples[1:], engine.pole, samples[0], engine.far[channel]
+        )
     engine.scalars[0].step = 0.0

@@ -22,6 +22,7 @@ from aec.stages.postfilter.quantisation import STEP
 from tests.signals import RATE, echo, noise, room, speech
 from tests.stages.settings import frames, settings
 from tools.simulation.calls import Call, NearKind
+from tools.simulation.corpus import Corpus
 from tools.suppressor import examples
 
 torch = pytest.importorskip("torch", reason="needs the train extra")
@@ -34,6 +35,7 @@ from tools.suppressor.batches import make_batch  # noqa: E402
 from tools.suppressor.deep_filter import weighted_sum  # noqa: E402
 from tools.suppressor.model import SMALLEST, Model, Outputs, Sizes  # noqa: E402
 from tools.suppressor.output_loss import output_losses  # noqa: E402
+from tools.suppressor.prefetch import prefetching  # noqa: E402
 from tools.suppressor.recurrence import scan  # noqa: E402
 from tools.suppressor.run import Run, Schedule  # noqa: E402
 from tools.suppressor.speech_loss import SpeechLoss  # noqa: E402
@@ -106,6 +108,19 @@ def test_the_scan_has_the_gradient_of_its_formula():
         states.append(state := state + (0.5 + 0.5 * gate / (1 + gate**2).sqrt()) * (new - state))
     torch.testing.assert_close(last, state)
     assert_same_values_and_gradients(scanned, layers.rounded_signed(torch.stack(states, 1)), drives)
+
+
+def test_a_step_in_bfloat16_has_nearly_the_gradient_of_one_in_float32(monkeypatch):
+    model, gradients = random_model(SMALLEST), []
+    inputs = (torch.randn(2, 20, examples.GROUPS, examples.INPUTS) / STEP).round() * STEP
+    for dtype in (torch.float32, torch.bfloat16):
+        monkeypatch.setattr("tools.suppressor.model.TRAINING_TYPE", dtype)
+        outputs, _ = model(inputs, torch.zeros(2, model.state_size), 1)
+        loss = sum((output - 1).square().mean() for output in outputs)
+        gradients.append(torch.autograd.grad(loss, list(model.parameters())))
+    assert not gradients[0][0].equal(gradients[1][0])
+    for exact, rounded in zip(*gradients, strict=True):
+        assert (rounded - exact).norm() < 0.15 * exact.norm()
 
 
 def test_the_deep_filter_has_the_gradient_that_differences_show():
@@ -248,11 +263,11 @@ def test_each_call_is_simulated_once_and_used_a_few_times_in_order(monkeypatch):
 
 def test_the_learning_rate_does_not_depend_on_the_length_of_a_run_until_its_decay():
     short, long = (Schedule(steps, 1000, 1.0).learning_rate_at for steps in (1000, 5000))
-    assert [short(step) for step in range(1, 602)] == pytest.approx(
-        [long(x) for x in range(1, 602)]
+    assert [short(step) for step in range(1, 202)] == pytest.approx(
+        [long(x) for x in range(1, 202)]
     )
-    assert [short(step) for step in (50, 100, 801, 1000)] == pytest.approx([0.5, 1, 0.5, 1 / 400])
-    assert [short(step) for step in (1001, 1500)] == pytest.approx([0.0025, 0.25])
+    assert [short(step) for step in (50, 100, 601, 1000)] == pytest.approx([0.5, 1, 0.5, 1 / 800])
+    assert [short(step) for step in (1001, 1500)] == pytest.approx([0.0025, 0.25 * 501 / 800])
 
 
 def command(*words, exit_code=0):
@@ -292,6 +307,15 @@ def test_a_run_that_moves_with_its_checkpoint_ends_with_the_same_weights(
     assert "6 steps done" in command("progress", third / "checkpoint.pt")
     compared = command("compare", corpus_folder, third, third / "weights.npz", *options[2:])
     assert all(line.split(": ")[1] in printed for line in compared.splitlines())
+
+
+def test_a_second_process_simulates_the_same_calls(tmp_path, corpus_folder):
+    simulate, here = replay.simulator(Corpus(corpus_folder, tmp_path), 3), []
+    with prefetching(lambda n: here.append(n) or simulate(n), corpus_folder, tmp_path, 3) as fetch:
+        calls = {number: fetch(number) for number in range(4)}
+    assert len(here) < len(calls)
+    for number, call in calls.items():
+        np.testing.assert_array_equal(call, simulate(number))
 
 
 def test_the_tuned_weights_are_mixed_with_the_untuned():

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,7 @@ from aec.files.atomic import make_folder
 from aec.stages.postfilter.network import WEIGHTS_FILE
 from tools.simulation.corpus import Corpus
 from tools.suppressor.loss import VALIDATION_CALLS, summary, validate, validation_calls
+from tools.suppressor.prefetch import prefetching
 from tools.suppressor.replay import ReplayBuffer, simulator
 from tools.suppressor.run import Run, Schedule
 from tools.suppressor.train import (
@@ -23,6 +24,7 @@ from tools.suppressor.train import (
     write_weights,
 )
 
+_DECODED = "corpus"  # the folder in WORK for the decoded audio
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _COUNT = click.IntRange(min=1)
@@ -59,6 +61,7 @@ def main(context: click.Context) -> None:
     show_default=True,
     help="The recogniser's name on the Hugging Face hub, or its folder.",
 )
+@click.option("--two-cores", is_flag=True, help="Simulate the calls in a second process.")
 @_validation_option
 def train_command(
     corpus: Path,
@@ -67,6 +70,7 @@ def train_command(
     seed: int | None,
     start_from: Path | None,
     whisper: str,
+    two_cores: bool,
     call_count: int,
     **schedule: float | None,
 ) -> None:
@@ -89,9 +93,15 @@ def train_command(
         changes = {name: value for name, value in schedule.items() if value is not None}
         run.reschedule(replace(run.schedule, **changes))  # type: ignore[arg-type]
         training, held_back = (_corpus(corpus, work, validation) for validation in (False, True))
-    buffer = ReplayBuffer(simulator(training, run.seed), run.seed, run.position)
     last_step = min(stop_at or run.schedule.last_step, run.schedule.last_step)
-    train(run, buffer, partial(validation_calls, held_back, call_count), whisper, work, last_step)
+    validation, here = (
+        partial(validation_calls, held_back, call_count),
+        simulator(training, run.seed),
+    )
+    calls = prefetching(here, corpus, work / _DECODED, run.seed) if two_cores else nullcontext(here)
+    with calls as simulate:
+        buffer = ReplayBuffer(simulate, run.seed, run.position)
+        train(run, buffer, validation, whisper, work, last_step)
 
 
 @main.command()
@@ -129,7 +139,7 @@ def compare(corpus: Path, work: Path, weights: tuple[Path, ...], call_count: int
 
 def _corpus(folder: Path, work: Path, validation: bool) -> Corpus:
     make_folder(work)
-    return Corpus(folder, work / "corpus", validation=validation)
+    return Corpus(folder, work / _DECODED, validation=validation)
 
 
 def _load(checkpoint: Path) -> Run:

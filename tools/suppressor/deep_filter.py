@@ -10,7 +10,7 @@ from torch import Tensor
 from aec.stages.postfilter.deep_filter import make_deep_filter
 from aec.stages.postfilter.network import TAP_LIMIT, TAPS
 from tools.suppressor.examples import DEEP_FILTER_BINS, DEFAULT_SETTINGS, GROUPS
-from tools.suppressor.layers import compiled
+from tools.suppressor.precision import compiled
 
 # For each bin, the band within its group, and the group.
 _BAND, _GROUP = np.divmod(make_deep_filter(DEFAULT_SETTINGS).places.astype(np.int64), GROUPS)

@@ -6,7 +6,6 @@ work of a layer is one compiled pass each way, where torch would make five over 
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,12 +16,7 @@ from aec.stages.postfilter.quantisation import (
     STEP,
     quantise_weights,
 )
-
-compiled = numba.njit(fastmath=True, error_model="numpy")
-
-# For the matrix products of a training step. bfloat16 is three times as fast where the processor
-# has it, and holds every 8-bit activation exactly. Elsewhere it is emulated, and slow.
-PRODUCT_TYPE = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+from tools.suppressor.precision import as_array, compiled, read, write
 
 _STEP, _CODES_PER_UNIT = np.float32(STEP), np.float32(1 / STEP)
 
@@ -52,8 +46,9 @@ def grouped_layer(weights: Tensor, bias: Tensor, limits: Range | None, *inputs: 
 
     `bias` is (output, group). With `limits`, the output is an 8-bit activation in that range.
     """
-    dtype = PRODUCT_TYPE if torch.is_grad_enabled() else torch.float32
-    return _GroupedLayer.apply(quantised(weights).to(dtype), bias.T.contiguous(), limits, *inputs)
+    return _GroupedLayer.apply(
+        quantised(weights).to(inputs[0].dtype), bias.T.contiguous(), limits, *inputs
+    )
 
 
 def rounded_signed(values: Tensor) -> Tensor:
@@ -71,7 +66,7 @@ def _activate(sums: np.ndarray, bias: np.ndarray, low: np.float32, high: np.floa
     for frame in range(len(sums)):
         row = sums[frame]
         for i in range(len(bias)):
-            row[i] = rounded(row[i] + bias[i], low, high)
+            write(row, i, rounded(read(row, i) + bias[i], low, high))
 
 
 @compiled
@@ -83,8 +78,9 @@ def _activation_gradient(
     for frame in range(len(out)):
         values, incoming, passed = out[frame], out_grad[frame], sums_grad[frame]
         for i in range(len(bias_grad)):
-            grad = incoming[i] * np.float32((values[i] > low) & (values[i] < high))
-            passed[i] = grad
+            value = read(values, i)
+            grad = read(incoming, i) * np.float32((value > low) & (value < high))
+            write(passed, i, grad)
             bias_grad[i] += grad
     return bias_grad
 
@@ -94,36 +90,36 @@ class _GroupedLayer(torch.autograd.Function):
     def forward(
         context: Any, weights: Tensor, bias: Tensor, limits: Range | None, *inputs: Tensor
     ) -> Tensor:
-        context.limits, context.widths = limits, [x.shape[-1] for x in inputs]
-        joined = weights.new_empty(*inputs[0].shape[:-1], weights.shape[1])
-        for part, x in zip(joined.split(context.widths, -1), inputs, strict=True):
-            part.copy_(x)
-        out = (joined @ weights.T).float()
+        out = weights.new_empty(*inputs[0].shape[:-1], len(weights))
+        blocks = weights.split([x.shape[-1] for x in inputs], 1)
+        for index, (x, block) in enumerate(zip(inputs, blocks, strict=True)):
+            out.flatten(0, 2).addmm_(x.flatten(0, 2), block.T, beta=min(index, 1))
         if limits:
             _activate(_by_frame(out), bias.detach().flatten().numpy(), *limits)
         else:
-            out += bias
-        context.save_for_backward(weights, out, joined)
+            out += bias.to(out.dtype)
+        context.limits = limits
+        context.save_for_backward(weights, out, *inputs)
         return out
 
     @staticmethod
     def backward(context: Any, *out_grads: Tensor) -> tuple[Tensor | None, ...]:
-        weights, out, joined = context.saved_tensors
+        weights, out, *inputs = context.saved_tensors
         grad = out_grads[0].contiguous()
         if context.limits:
             (low, high), incoming, grad = context.limits, _by_frame(grad), torch.empty_like(grad)
             summed = _activation_gradient(_by_frame(out), incoming, low, high, _by_frame(grad))
             bias_grad = torch.from_numpy(summed).view(out.shape[2:])
         else:
-            bias_grad = grad.sum((0, 1))
-        grad = grad.to(weights.dtype)
-        weights_grad = grad.flatten(0, 2).T @ joined.flatten(0, 2)
-        if not any(context.needs_input_grad[3:]):
-            return weights_grad, bias_grad, None, *[None] * len(context.widths)
-        input_grads = (grad @ weights).split(context.widths, -1)
-        return weights_grad, bias_grad, None, *(x.float() for x in input_grads)
+            frames = grad.flatten(0, 1).flatten(1)
+            bias_grad = (frames.new_ones(len(frames)) @ frames).view(out.shape[2:]).float()
+        weights_grad = torch.cat([grad.flatten(0, 2).T @ x.flatten(0, 2) for x in inputs], 1)
+        blocks = weights.split([x.shape[-1] for x in inputs], 1)
+        needed = context.needs_input_grad[3:]
+        input_grads = [grad @ w if need else None for w, need in zip(blocks, needed, strict=True)]
+        return weights_grad, bias_grad, None, *input_grads
 
 
 def _by_frame(values: Tensor) -> np.ndarray:
     """A view with one row for each frame of each clip."""
-    return values.detach().view(values.shape[:2].numel(), -1).numpy()
+    return as_array(values.view(values.shape[:2].numel(), -1))

@@ -23,6 +23,7 @@ from tools.suppressor.layers import (
     quantised,
     rounded_signed,
 )
+from tools.suppressor.precision import TRAINING_TYPE
 from tools.suppressor.recurrence import scan
 
 _HEADS = 2  # one keeps the background noise, and one removes it
@@ -93,24 +94,26 @@ class Model(nn.Module):
         `inputs` is (clip, frame, group, input). The first `denoised` clips take the second head.
         """
         sizes = self.sizes
+        inputs = inputs.to(TRAINING_TYPE if torch.is_grad_enabled() else torch.float32)
         first, second, output, cell = state.split([GROUPS * sizes.gru] * 2 + [sizes.lstm] * 2, 1)
         encoded = self._layer("encode", RELU, inputs)
         first_states, first = self._gru("first_gru", encoded, first)
 
         squeezed = self._layer("squeeze", SIGNED, encoded, first_states)
         all_groups = torch.cat([squeezed.mT.flatten(2), inputs[:, :, 0, -SCALARS:]], -1)
-        lstm_outputs, output, cell = self._lstm(all_groups, output, cell)
+        lstm_outputs, output, cell = self._lstm(all_groups.float(), output, cell)
         expand = quantised(self.weights["expand"], LSTM_STEP)
         expanded = nn.functional.linear(lstm_outputs, expand, self.biases["expand"])
         context, voice = expanded.split([sizes.context * GROUPS, 1], -1)
-        context = rounded_signed(context).unflatten(-1, (-1, GROUPS)).mT.contiguous()
+        context = rounded_signed(context).unflatten(-1, (-1, GROUPS)).mT
+        context = context.to(inputs.dtype).contiguous()
 
         mixed = self._layer("mix", RELU, encoded, first_states, context)
         second_states, second = self._gru("second_gru", mixed, second)
         decoded = self._layer("decode", RELU, mixed, second_states)
         removing, keeping = decoded.split([denoised, len(decoded) - denoised])
         heads = torch.cat([self._head("noise_taps", removing), self._head("echo_taps", keeping)])
-        gains, taps = heads.unflatten(-1, (-1, GROUP_BANDS)).split([_HEADS, TAPS], 3)
+        gains, taps = heads.float().unflatten(-1, (-1, GROUP_BANDS)).split([_HEADS, TAPS], 3)
         state = torch.cat([first, second, output, cell], 1).detach()
         return Outputs(gains, taps, voice[..., 0]), state
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tools.suppressor.layers import PRODUCT_TYPE
+from tools.suppressor.precision import TRAINING_TYPE
 
 _MOMENTUM = 0.95
 # Keller Jordan's quintic Newton-Schulz iteration, which drives singular values to about 1.
@@ -36,7 +36,7 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonalised(matrix.T).T
     linear, cubic, quintic = _QUINTIC
-    matrix = (matrix / (matrix.norm() + 1e-12)).to(PRODUCT_TYPE)
+    matrix = (matrix / (matrix.norm() + 1e-12)).to(TRAINING_TYPE)
     for _ in range(_ITERATIONS):
         gram = matrix @ matrix.T
         polynomial = torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic)

@@ -16,7 +16,9 @@ from tools.suppressor.muon import Muon
 from tools.suppressor.replay import Position
 
 _WARM_UP_STEPS = 100
-DECAY_FRACTION = 0.4  # of a phase: in these last steps, the learning rate falls linearly to zero
+# Of a phase: in these last steps, the learning rate falls linearly to zero. At the peak rate, the
+# loss hardly falls after the first tenth.
+DECAY_FRACTION = 0.8
 _TUNING_LEARNING_RATE_SCALE = 0.25
 # Tuned weights keep more words, but take echo for a voice more often. The result lies between.
 _UNTUNED_WEIGHT = 0.3

@@ -50,10 +50,7 @@ _FRAMES_BETWEEN_TASKS = 7
 _SEARCHES_PER_WEAK_GUESS = 3
 # After a suspected jump, searches go on for this many frames with echo (600 ms). By trial.
 _SUSPECT_FRAMES = 60
-# A match is accepted if its error ratio is within 6 dB of the backup's own. That limit is kept
-# between -7 and -3 dB. By trial.
-_MATCH_TOLERANCE = 4.0
-_MATCH_RANGE = (0.2, 0.5)
+_MATCH_ERROR_RATIO = 0.5  # a match must remove 3 dB; stricter limits only missed true ones
 # The volume may change with a jump, by up to 30 dB. Under 2.5 dB is taken for estimation error.
 _MAX_GAIN, _MIN_GAIN_CHANGE = 30.0, 1.33
 # The strongest tap may move within this part of the filter, around LEAD_MS, before the delay is
@@ -263,9 +260,8 @@ def _finds_backup(
     for channel in range(len(search.far)):
         read_history(line, channel, shortest - 1, search.far[channel, -samples:])
     find_path(search, transform, backup.weights, controller.mic, partitions, state.oldest)
-    match, own_ratio = search.scalars[0], backup.scalars[0].error_ratio
-    limit = min(max(_MATCH_TOLERANCE * own_ratio, _MATCH_RANGE[0]), _MATCH_RANGE[1])
-    fits = match.error_ratio <= min(limit, USEFUL_ERROR_RATIO * state.error_ratio)
+    match = search.scalars[0]
+    fits = match.error_ratio <= min(_MATCH_ERROR_RATIO, USEFUL_ERROR_RATIO * state.error_ratio)
     return fits and 1 / _MAX_GAIN <= abs(match.gain) <= _MAX_GAIN
 
 

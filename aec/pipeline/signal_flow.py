@@ -2,7 +2,6 @@
 
 from aec.kernels.jit import kernel, routine
 from aec.kernels.maths import copy, dot
-from aec.kernels.simd import LANES, load, store
 from aec.kernels.state import Array
 from aec.pipeline.chain import Chain
 from aec.pipeline.delay_controller import (
@@ -32,6 +31,7 @@ from aec.stages.detectors.echo_state import (
     BACK_UP,
     DIVERGED,
     RESUMED,
+    USEFUL_ERROR_RATIO,
     is_surely_absent,
     update_echo_state,
 )
@@ -47,6 +47,7 @@ from aec.stages.detectors.numeric_monitor import (
 )
 from aec.stages.detectors.order_monitor import monitor_order
 from aec.stages.detectors.path_monitor import monitor_path
+from aec.stages.downmix import mix_down
 from aec.stages.gain_control import (
     apply_gain,
     update_gain,
@@ -97,13 +98,9 @@ from aec.stages.postfilter.network import (
 from aec.stages.postfilter.noise_floor import track_noise_floor
 from aec.stages.stft import analyse, synthesise
 
-# Far-end channel c is mixed down with the weight 1 / (1 + c times this). Any unequal weights do.
-_MIX_TAPER = 0.4
 # While nothing plays, the gains are 1. The network's decoder then runs in one of this many frames,
 # which keeps its recurrent state close to what it would be when the far end starts again.
 _IDLE_DECODER_STRIDE = 4
-# Other arrivals are looked for once the filter removes 0.7 dB. Before that, the error is the mic.
-_ARRIVAL_ERROR_RATIO = 0.85
 
 
 @kernel
@@ -202,7 +199,7 @@ def _analyse(chain: Chain) -> None:
 @routine
 def _analyse_far(chain: Chain) -> None:
     detect_far_activity(chain.far_activity, chain.far.samples)
-    _mix_down(chain.far.samples, chain.far_mix)
+    mix_down(chain.far.samples, chain.far_mix)
     analyse(chain.far_stft, chain.transform, chain.far_mix)
     whiten(chain.white_far, chain.far_stft.spectrum)
     store_earlier(chain.estimator, chain.white_far)
@@ -347,11 +344,11 @@ def _align(chain: Chain) -> None:
 
 @routine
 def _find_arrivals(chain: Chain) -> None:
-    """Look along the filter and ahead of it."""
+    """Look along the filter and ahead of it, once its error is no longer just the mic."""
     prior, error_ratio = chain.block.prior, chain.block.scalars[0].error_ratio
     if chain.echo_state.scalars[0].event == DIVERGED:
         clear_profile(chain.arrivals)
-    elif _can_refine(chain) and error_ratio < _ARRIVAL_ERROR_RATIO:
+    elif _can_refine(chain) and error_ratio < USEFUL_ERROR_RATIO:
         start = int(chain.line.scalars[0].delay) // chain.ready.size
         first, stop = start + earliest_partition(prior), start + len(prior.shape) - 1
         error = chain.error_stft.spectrum
@@ -367,16 +364,3 @@ def _check_numbers(chain: Chain) -> None:
     summed += chain.estimator.scalars[0].significance + chain.drift.scalars[0].ppm
     summed += chain.erle.echo_alone.powers[OUT]
     monitor_numbers(chain.numeric_monitor, chain.mic.samples[0], summed)
-
-
-@routine
-def _mix_down(channels: Array, mix: Array) -> None:
-    """Mix with unequal weights, so that channels in opposite phase do not cancel."""
-    copy(channels[0], mix)
-    for channel in range(1, len(channels)):
-        for i in range(0, mix.size, LANES):
-            store(
-                mix,
-                i,
-                load(mix, i) + load(channels, (channel, i)) * (1 / (1 + _MIX_TAPER * channel)),
-            )

@@ -13,6 +13,7 @@ import numpy as np
 
 from aec.files.source import Cursor, Source, resampled, without_faults
 from aec.stages.alignment.correlation import RATE, spectra
+from aec.stages.downmix import channel_weight
 
 HOP = 80  # 10 ms
 HOPS_PER_S = RATE // HOP
@@ -38,8 +39,8 @@ def spectral_changes(signal: np.ndarray) -> np.ndarray:
 
 
 def mono(block: np.ndarray) -> np.ndarray:
-    """(sample, 1). The weights are unequal, so that channels in opposite phase do not vanish."""
-    weights = np.linspace(1, 0.5, block.shape[1], dtype=np.float32)[:, None]
+    """(sample, 1)"""
+    weights = np.array([[channel_weight(c)] for c in range(block.shape[1])], np.float32)
     return without_faults(block).dot(weights)
 
 

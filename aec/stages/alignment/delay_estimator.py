@@ -24,7 +24,8 @@ PEAK_WIDTH_FRAMES = 6
 
 _LONG_TERM_SMOOTHING = 0.02  # per frame of sound in the earlier signal, 500 ms; by trial
 SHORT_TERM_DECAY = 0.85  # per frame, 60 ms; by trial
-# After a dropout or a divergence, the long-term average spans 200 ms for the next 1 s.
+# After a dropout or a divergence, the long-term average spans 200 ms for the next 1 s. An echo
+# that has gone is then found absent sooner.
 _FAST_SMOOTHING = 0.05
 _FAST_FRAMES = 100
 # A lag is confirmed when it has this significance, and this ratio to the second peak, in

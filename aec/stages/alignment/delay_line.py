@@ -35,6 +35,7 @@ class DelayLine(NamedTuple):
 
 def make_delay_line(settings: Settings) -> DelayLine:
     frames = settings.frames_in(settings.max_delay_ms + _SPARE_MS) + settings.partitions
+    assert _MAX_SLOPE * settings.frame < MIN_FRACTIONAL_DELAY and settings.frame >= _REPEATED
     distance = np.arange(SINC_TAPS) - MIN_FRACTIONAL_DELAY + np.arange(_PHASES)[:, None] / _PHASES
     window = np.i0(_KAISER_BETA * np.sqrt(1 - (distance / MIN_FRACTIONAL_DELAY) ** 2))
     return DelayLine(

@@ -39,6 +39,7 @@ class Drift(NamedTuple):
 
 
 def make_drift(settings: Settings) -> Drift:
+    assert settings.frame >= _BINS
     return Drift(
         constant(2e-6 * np.pi * settings.bin_hz * (np.arange(_BINS) + 0.5)),
         1e6 * settings.frame / settings.sample_rate,

@@ -27,6 +27,7 @@ class Whitener(NamedTuple):
 
 
 def make_whitener(settings: Settings, silent_power: float) -> Whitener:
+    assert settings.frame >= BINS
     return Whitener(
         zeros(2, BINS),
         zeros(BINS),

@@ -60,6 +60,7 @@ class PathMonitor(NamedTuple):
 
 
 def make_path_monitor(settings: Settings) -> PathMonitor:
+    assert settings.frame > _FIRST_BIN + _BIN_STEP * LANES
     return PathMonitor(
         zeros(2, 2, LANES),
         zeros(2, LANES),

@@ -55,7 +55,6 @@ _NOISE_SMOOTHING, _PRESENT_NOISE_WEIGHT = 0.3, 0.2
 # Per frame with echo. The mean gain spans 5 s, longer than a gain control holds one setting. The
 # mean delay spans 330 ms, so that the drift loop sees a drift. By trial.
 _GAIN_MEAN_SMOOTHING, _DELAY_MEAN_SMOOTHING = 0.002, 0.03
-_ECHO_INFORMATION = 10.0  # from here on a band holds echo: about as much as it holds noise
 _NEGLIGIBLE_GAIN = 1e-12  # added to g, so that it does not decay into slow denormals
 
 _REAL, _IMAGINARY, _INFORMATION = range(3)
@@ -81,6 +80,7 @@ class BandGains(NamedTuple):
 def make_band_gains(settings: Settings) -> BandGains:
     bins = settings.frame
     bins_hz, centres_hz = (np.arange(bins) + 0.5) * settings.bin_hz, (*_CENTRES_HZ, _TOP_CENTRE_HZ)
+    assert len(centres_hz) == LANES
     shapes = np.array([np.interp(bins_hz, centres_hz, row) for row in np.eye(LANES)])
     members = [np.flatnonzero(shape) // LANES for shape in shapes]
     spans = [(LANES * m[0], LANES * (m[-1] + 1)) if m.size else (0, 0) for m in members]
@@ -112,7 +112,6 @@ def update_gains(
     _correlate(gains, main, shadow, blend)
     _sum_bands(gains)
     information = load(gains.sums, (_INFORMATION, 0))
-    has_echo = information / (information + _ECHO_INFORMATION)
     for part, mean_smoothing in (
         (_REAL, _GAIN_MEAN_SMOOTHING),
         (_IMAGINARY, _DELAY_MEAN_SMOOTHING),
@@ -129,7 +128,7 @@ def update_gains(
         store(gains.variance, (part, 0), variance)
         store(gains.uncertainty, (part, 0), variance + (uncertainty - variance) * _POLE**2)
         store(gains.deviations, (part, 0), g)
-        store(gains.means, (part, 0), mean + (g - mean) * has_echo * mean_smoothing)
+        store(gains.means, (part, 0), mean + (g - mean) * mean_smoothing)
 
     _spread_bands(gains, gains.deviations, gains.products)
     for k in range(0, bins, LANES):

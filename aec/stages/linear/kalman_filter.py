@@ -71,6 +71,7 @@ class KalmanFilter(NamedTuple):
 
 def make_kalman_filter(settings: Settings) -> KalmanFilter:
     channels, partitions, frame = settings.far_channels, settings.partitions, settings.frame
+    assert frame % LANES == 0 and partitions >= 2  # `constrain` takes a head and a rest
     return KalmanFilter(
         weights=zeros(channels, partitions, 2, frame),
         uncertainty=zeros(channels, partitions, frame),

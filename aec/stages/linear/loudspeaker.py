@@ -46,10 +46,8 @@ _MAX_BINS = 160
 # The mix is solved for once per batch (80 ms), with a memory of about 50 batches (4 s).
 _BATCH_FRAMES = 8
 _FORGETTING = 0.98
-# Tikhonov regularisation of each step, and a pull of the mix towards zero in each batch. Both are
-# in units of the whitened error's power, and by trial.
+# Tikhonov regularisation of each step, in units of the whitened error's power. By trial.
 _REGULARISATION = 100.0
-_SHRINKAGE = 1.0
 _DIAGONAL_LOADING = 1.001  # the two saturations are nearly collinear
 _MAX_MIX = 3.0  # a larger coefficient is taken for divergence, and zeroed; by trial
 
@@ -208,8 +206,7 @@ def _solve(speaker: Loudspeaker) -> None:
             information[row, column] = _FORGETTING * information[row, column] + increment + 1e-12
             equations[row, column] = information[row, column]
         equations[row, row] = _DIAGONAL_LOADING * equations[row, row] + _REGULARISATION
-        gradient = batch[row, error] - projection * batch[linear, error]
-        equations[row, _CURVES] = gradient - _SHRINKAGE * speaker.mix[row]
+        equations[row, _CURVES] = batch[row, error] - projection * batch[linear, error]
     for pivot in range(_CURVES):
         for row in range(_CURVES):
             if row != pivot:

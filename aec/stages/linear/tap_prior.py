@@ -36,6 +36,7 @@ class TapPrior(NamedTuple):
 
 
 def make_tap_prior(settings: Settings) -> TapPrior:
+    assert settings.frame >= _SPEECH_BINS
     prior = TapPrior(
         zeros(settings.partitions),
         zeros(settings.partitions),

@@ -26,7 +26,7 @@ from aec.kernels.simd import (
 from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.limits import DEFAULT_STRENGTH
 from aec.settings import Settings
-from aec.stages.postfilter.bands import BANDS, EDGES_HZ, PLACES
+from aec.stages.postfilter.bands import BANDS, EDGES_HZ, PLACES, low_bins
 from aec.stages.postfilter.gains import gain_exponent
 from aec.stages.postfilter.network import TAPS
 from aec.stages.stft import hop_phase_signs
@@ -50,6 +50,7 @@ class DeepFilter(NamedTuple):
 def make_deep_filter(settings: Settings) -> DeepFilter:
     bins = min(math.ceil(_TOP_HZ / settings.bin_hz / LANES) * LANES, settings.frame)
     bands = np.searchsorted(EDGES_HZ, (np.arange(bins) + 0.5) * settings.bin_hz) - 1
+    assert bins <= low_bins(settings)  # the mic's spectrum has no more
     stage = DeepFilter(
         constant(PLACES[bands], np.uint32),
         zeros(TAPS, bins),

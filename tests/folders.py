@@ -4,6 +4,7 @@ import csv
 import shlex
 import shutil
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,15 @@ def ffmpeg(line):
     if not shutil.which("ffmpeg"):
         pytest.skip("needs ffmpeg")
     return subprocess.check_output(["ffmpeg", "-v", "error", "-nostdin", *shlex.split(line)])
+
+
+def symlink(link, target):
+    """Windows allows links only with a privilege, and Wine makes none."""
+    with suppress(OSError):
+        Path(link).symlink_to(target)
+    if not Path(link).is_symlink():
+        pytest.skip("needs symbolic links")
+    return link
 
 
 def table(name):

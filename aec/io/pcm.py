@@ -1,5 +1,6 @@
 """Cancelling between two byte streams of raw, interleaved PCM."""
 
+import errno
 from collections.abc import Generator
 from contextlib import suppress
 from typing import BinaryIO
@@ -97,5 +98,9 @@ class PcmRun:
         try:
             self._sink.write(self._format.encode(signals.out).tobytes())
             self._sink.flush()
+        except OSError as error:
+            if error.errno == errno.EINVAL:  # how Windows reports a closed pipe
+                raise BrokenPipeError from error
+            raise
         finally:
             self._writing = False

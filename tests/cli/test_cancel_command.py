@@ -13,7 +13,7 @@ import aec
 from aec.files import bundled
 from aec.report.log import Row
 from aec.report.overview import Overview
-from tests.folders import load, save, table
+from tests.folders import load, save, symlink, table
 from tests.signals import RATE, echo, noise, ratio_db, room, speech
 
 FAR = np.r_[speech(5, seed=1), np.zeros(RATE, np.float32)]
@@ -141,7 +141,7 @@ def test_a_folder_survives_bad_pairs_and_a_rerun_skips_what_is_done(cli):
 def test_a_folder_run_never_overwrites_another_pairs_input(cli):
     for name, audio in [("a_mic", MIC), ("a_far", FAR), ("b_mic", MIC), ("b_far", FAR)]:
         save(f"in/{name}.wav", audio)
-    Path("in/a_clean.wav").symlink_to("b_mic.wav")
+    symlink("in/a_clean.wav", "b_mic.wav")
     assert cli("cancel in -o in")[0] == 1
     np.testing.assert_array_equal(load("in/b_mic.wav"), MIC)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from aec.files.pairs import find_recordings
-from tests.folders import ffmpeg, load, save, table
+from tests.folders import ffmpeg, load, save, symlink, table
 from tests.signals import echo, noise, ratio_db, room, speech
 
 FAR = speech(3, seed=1)
@@ -57,8 +57,8 @@ def test_each_layout_is_paired_and_every_other_audio_file_is_named(tmp_path, mic
 def test_a_partner_that_lost_to_another_is_named_and_links_are_followed_once(tmp_path):
     touch(tmp_path, "store/a_mic.wav", "store/a_far.wav", "store/a_far.mp3", "store/a_ref.wav")
     (folder := tmp_path / "in").mkdir()
-    (folder / "linked").symlink_to(tmp_path / "store")
-    (folder / "loop").symlink_to(folder)
+    symlink(folder / "linked", tmp_path / "store")
+    symlink(folder / "loop", folder)
     [pair], unused = find_recordings(folder)
     assert pair.far().name == "a_far.wav"
     assert [path.name for path in unused] == ["a_far.mp3", "a_ref.wav"]

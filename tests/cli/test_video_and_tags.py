@@ -1,6 +1,7 @@
 """What comes back besides the audio: the picture, other tracks, tags and markers."""
 
 import json
+import shutil
 import struct
 import subprocess
 from pathlib import Path
@@ -57,6 +58,8 @@ def rewrite(source, target, **choices):
 
 
 def probe(name):
+    if not shutil.which("ffprobe"):
+        pytest.skip("needs ffmpeg")
     line = f"ffprobe -v error -of json -show_format -show_streams -show_chapters {name}"
     return json.loads(subprocess.check_output(line.split()))
 

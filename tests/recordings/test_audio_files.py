@@ -12,6 +12,7 @@ from aec.files import writer
 from aec.files.atomic import check_destinations, replacing
 from aec.files.reader import AudioFile
 from aec.files.source import Cursor
+from tests.folders import symlink
 from tests.signals import RATE, noise, ratio_db, speech
 
 VOICE = speech(4, dbfs=-22)
@@ -180,20 +181,17 @@ def test_an_interruption_leaves_the_old_file(tmp_path):
 
 def test_replacing_keeps_links_and_permissions(tmp_path):
     (path := tmp_path / "a.txt").touch(0o600)
-    (link := tmp_path / "link.txt").symlink_to(path)
+    link = symlink(tmp_path / "link.txt", path)
+    mode = path.stat().st_mode  # Windows keeps only a part of what was asked for
     with replacing(link) as temporary:
         temporary.write_text("new")
-    assert (path.read_text(), path.stat().st_mode & 0o777, link.is_symlink()) == (
-        "new",
-        0o600,
-        True,
-    )
+    assert (path.read_text(), path.stat().st_mode, link.is_symlink()) == ("new", mode, True)
 
 
 def test_no_spelling_of_an_input_can_be_an_output(tmp_path):
     (source := tmp_path / "in.wav").touch()
     (tmp_path / "sub").mkdir()
-    (tmp_path / "soft.wav").symlink_to(source)
+    symlink(tmp_path / "soft.wav", source)
     (tmp_path / "hard.wav").hardlink_to(source)
     for name in ["in.wav", "soft.wav", "hard.wav", "sub/../in.wav"]:
         with pytest.raises(ValueError, match="same file as the input"):

@@ -134,10 +134,12 @@ def test_an_option_keeps_its_effect(option):
 
 
 def test_int32_and_a_far_end_at_another_rate():
-    mic = (2**31 * echo(FAR, PATH)[: 4 * RATE].astype(float)).astype(np.int32)
-    out = aec.cancel(mic, soxr.resample(FAR, RATE, 22050), RATE, far_sample_rate=22050)
+    far = soxr.resample(FAR, RATE, 22050)
+    heard = echo(soxr.resample(far, 22050, RATE), PATH)
+    mic = (2**31 * heard[: 4 * RATE].astype(float)).astype(np.int32)
+    out = aec.cancel(mic, far, RATE, far_sample_rate=22050)
     assert (out.dtype, out.shape) == (mic.dtype, mic.shape)
-    assert drop_db(mic, out) > 30
+    assert drop_db(mic, out) > 45
 
 
 def test_gain_control_raises_a_quiet_voice():

@@ -20,6 +20,7 @@ def _watch(event: str, arguments: tuple) -> None:
     if (
         event == "open"
         and isinstance(arguments[0], str)
+        and arguments[0] != os.devnull
         and arguments[2] & (os.O_WRONLY | os.O_RDWR)
     ):
         written.append(arguments[0])

@@ -26,7 +26,9 @@ _MIN_OFFSET_SAMPLES = 16
 class Conditioner(NamedTuple):
     samples: Array  # (channel, sample): the frame so far
     valid: Array  # (channel, sample): 0 for a broken sample, else 1
-    offsets: Array  # (channel,): the DC estimate
+    # (channel,): a leaky sum, of which the DC estimate is `dc_smoothing` times. In that form each
+    # sample waits for one operation on the sample before, and not for two.
+    sums: Array
     dc_smoothing: float
     # The mic's DC must not reach the output, not even as a step at the start or around a mute. The
     # far end gets a plain high-pass, as it must stay a linear function of what is played.
@@ -55,32 +57,28 @@ def condition(conditioner: Conditioner, source: Array, start: int) -> None:
         state.broken = state.clipped = 0
     for channel in range(len(conditioner.samples)):
         samples, valid = conditioner.samples[channel, start:], conditioner.valid[channel, start:]
-        offset = conditioner.offsets[channel]
+        summed, pole = conditioner.sums[channel], np.float32(1.0 - conditioner.dc_smoothing)
         smoothing = np.float32(conditioner.dc_smoothing * state.offset_known)
-        if start == 0 and abs(offset) < _NEGLIGIBLE_LEVEL:
-            offset = np.float32(0.0)
-        # Most chunks need no test of each sample, which would take longer than the DC filter.
-        unusual = False
+        if start == 0 and abs(summed) < _NEGLIGIBLE_LEVEL:
+            summed = np.float32(0.0)
+        zeros = state.zeros
         for i in range(len(source)):
-            samples[i], valid[i] = source[i, channel], 1.0
-        for i in range(len(source)):
-            unusual |= (samples[i] == 0) | (not abs(samples[i]) < np.float32(_CLIPPED_LEVEL))
-        zeros = state.zeros if unusual else 0
-        for i in range(len(source)):
-            value = samples[i]
-            if unusual:
-                if not abs(value) <= np.float32(_MAX_VALID_LEVEL):
-                    value, valid[i] = offset, 0.0
+            value, offset = source[i, channel], smoothing * summed
+            valid[i] = 1.0
+            if not abs(value) < np.float32(_CLIPPED_LEVEL):
+                if not abs(value) <= _MAX_VALID_LEVEL:
+                    value = offset
+                    valid[i] = 0.0
                     state.broken += 1
-                elif np.float32(_CLIPPED_LEVEL) <= abs(value) <= np.float32(1.0):
+                elif abs(value) <= 1.0:
                     state.clipped += 1
-                zeros = zeros + 1 if value == 0 else 0
-                if conditioner.is_mic and zeros >= _MUTED_SAMPLES:
-                    samples[i] = 0.0
-                    continue
-            samples[i] = value - offset
-            offset = (np.float32(1.0) - smoothing) * offset + smoothing * value
-        conditioner.offsets[channel], state.zeros = offset, zeros
+            zeros = zeros + 1 if value == 0 else 0
+            if conditioner.is_mic and zeros >= _MUTED_SAMPLES:
+                samples[i] = 0.0
+            else:
+                samples[i] = value - offset
+                summed = pole * summed + value
+        conditioner.sums[channel], state.zeros = summed, zeros
 
 
 @routine
@@ -99,7 +97,8 @@ def initialise_offset(conditioner: Conditioner) -> bool:
             first = min(first, i)
     if samples.size - first < _MIN_OFFSET_SAMPLES:
         return False
-    conditioner.offsets[0], state.offset_known = summed / (samples.size - first), 1
+    offset = summed / (samples.size - first)
+    conditioner.sums[0], state.offset_known = offset / conditioner.dc_smoothing, 1
     for i in range(first, samples.size):
-        samples[i] -= conditioner.offsets[0]
+        samples[i] -= offset
     return True

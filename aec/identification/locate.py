@@ -35,6 +35,8 @@ def _correlation(
 ) -> np.ndarray:
     """One segment of the mic against the far end, at lags from 0 up to `max_lag`."""
     mic = excerpt.mic[start : start + length]
+    # Cut off abruptly, both signals would end in a click, and those two would match at lag 0.
+    mic = mic * np.sin(np.linspace(0, np.pi, len(mic)))
     stop = excerpt.lead_in + start + len(mic)
     size = fft.next_fast_len(length + max_lag, real=True)
     before = far[excerpt.lead_in + start - max_lag : stop]

@@ -111,6 +111,15 @@ def test_a_sweep_gives_the_path(method):
     assert not found.underfitted
 
 
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_slow_sweep_finds_the_delay_of_a_weak_direct_sound(seed):
+    tone = 0.2 * chirp(np.arange(10 * RATE) / RATE, 20, 10, 3950, "log", phi=-90)
+    far, path = np.pad(tone, (RATE // 2, RATE)), signals.room(30, 400, seed, RATE)
+    path[30 * RATE // 1000] *= 0.3
+    found = identify(echo(far, path) + noise(11.5, -70), far, tail_ms=300)
+    assert found.delay_ms == pytest.approx(30, abs=0.2)
+
+
 def test_an_adaptive_filter_that_fits_a_sweep_badly_says_so(caplog):
     assert identify(*sweep("log"), algorithm="NLMS").underfitted
     assert "fits much worse" in caplog.text

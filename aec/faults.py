@@ -21,6 +21,7 @@ class Fault(StrEnum):
     STRONG_DRIFT = auto()
     LONG_ECHO = auto()
     INTERNAL_ERROR = auto()
+    CAPTURE_PAUSED = auto()
     # Only `aec identify` reports these.
     NO_PATH = auto()
     PATH_CUT_OFF = auto()
@@ -90,6 +91,10 @@ _TEXTS = {
     Fault.INTERNAL_ERROR: (
         "The canceller had a numerical error and has reset itself. It is learning the echo again. "
         "This is a bug in aec: please report it, with the audio if you can."
+    ),
+    Fault.CAPTURE_PAUSED: (
+        "Seconds of mic audio were missing while the far queue played, and echo leaked until the "
+        "queue had caught up. After a pause in capture, call skip() with its length."
     ),
     Fault.NO_PATH: (
         "No echo of the far end was found in the mic, so the path is zero. "

@@ -38,6 +38,7 @@ _CLIPPING = _BITS[Fault.CLIPPING]
 _BROKEN_SAMPLES = _BITS[Fault.BROKEN_SAMPLES]
 _STRONG_DRIFT = _BITS[Fault.STRONG_DRIFT]
 _LONG_ECHO = _BITS[Fault.LONG_ECHO]
+_CAPTURE_PAUSED = _BITS[Fault.CAPTURE_PAUSED]
 _INTERNAL_ERROR = _BITS[Fault.INTERNAL_ERROR]
 
 
@@ -47,10 +48,11 @@ def diagnose(chain: "Chain") -> int:
     faults = _INTERNAL_ERROR * (chain.numeric_monitor.scalars[0].reported_frames_left > 0)
     if is_misread(chain.input_monitor):
         return faults | _MISREAD_BYTES
-    # These two affect only some samples, and so do not rule out other faults.
+    # These affect only some samples, and so do not rule out other faults.
     samples = chain.input_monitor.scalars[0]
     faults |= _CLIPPING * (samples.clipping_frames > 0)
     faults |= _BROKEN_SAMPLES * (samples.broken_frames > 0)
+    faults |= _CAPTURE_PAUSED * (samples.paused_frames > 0)
     return faults | _signal_faults(chain)
 
 

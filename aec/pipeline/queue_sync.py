@@ -26,6 +26,7 @@ from aec.stages.alignment.path_search import (
     make_path_search,
 )
 from aec.stages.detectors.echo_state import USEFUL_ERROR_RATIO
+from aec.stages.detectors.input_monitor import note_paused_capture
 from aec.stages.detectors.order_monitor import far_lateness, reset_order
 from aec.stages.far_queue import FarQueue
 
@@ -42,13 +43,15 @@ _CHECKS_PER_SEARCH, _QUICK_SEARCHES, _SLOW_SEARCH_STRIDE = 2, 30, 5
 _QUIET_MIC_POWER_RATIO = 0.03  # 15 dB under its typical power, the mic has nothing to search for
 # One search covers this much, to keep it short. They take these sections of the queue in turn, so
 # that short losses, which are the most common, are found first.
-_SECTION_MS = 750
-_SECTIONS = (0, 0, 1, 0, 2, 1, 3)
+_SECTION_MS = 2000
+_SECTIONS = (0, 1, 0, 2)
 # The backup path matches if it leaves at most this much more of the mic's power than it used to, at
 # a gain within 10 dB of its own. A vowel can do that by chance, so two consecutive searches must
 # agree, to within this time. By trial.
 _ERROR_RATIO_MARGIN, _MAX_GAIN_CHANGE = 0.45, 3.0
 _AGREEMENT_MS = 0.2
+# No network loses this much at once. The caller has paused the capture, and is told so.
+_PAUSE_MS = 2000
 # Without a path, the lag is put here: short, but long enough to outlast another few lost packets.
 _DEFAULT_LAG_MS = 60
 # Two losses within 10 s show a lossy line. The lag is then lengthened to this, so that it stays
@@ -90,6 +93,8 @@ class QueueSync:
                 skip_far(chain, skipped)
                 reset_order(chain.order_monitor)
                 expect_jump(chain)
+                if lost >= self.settings.samples_in(_PAUSE_MS):
+                    note_paused_capture(chain.input_monitor)
             self._note_skip()
         elif lost := self._short_loss(chains[0], queue):
             skipped = queue.take(lost)

@@ -79,6 +79,14 @@ def test_the_queue_finds_its_place_within_1500_ms(rate, lost_s):
     assert canceller.stats.warnings == ()
 
 
+def test_a_pause_of_seconds_is_found_quickly_and_reported_for_a_while():
+    mic, canceller = without(heard(), 4, 5), queued()
+    assert ratio_db(mic, canceller.process(mic), 5.5) > 30
+    assert canceller.stats.faults == (aec.Fault.CAPTURE_PAUSED,)
+    canceller.process(noise(30, -80))
+    assert canceller.stats.faults == ()
+
+
 def test_a_mic_that_starts_late_is_followed_without_a_known_path():
     mic, canceller = heard()[RATE // 2 : 6 * RATE], queued()
     assert ratio_db(mic, canceller.process(mic), 3) > 30

@@ -14,6 +14,8 @@ from aec.stages.detectors.far_activity import SILENT_POWER, FarActivity
 
 # A fault is reported for 5 s after it has stopped, so that a display shows it.
 HOLD_FRAMES = 500
+# A pause in capture is reported for 30 s, so that a program that looks after each reply sees it.
+_PAUSE_HOLD_FRAMES = 3000
 _FRACTION_SMOOTHING = 0.01  # per frame, 1 s: for all fractions here
 _CLIPPED_FRACTION = 2e-3  # of the samples: one clipped peak stays under it; by trial
 _MISREAD_FRACTION = 0.4  # of the frames, reached after 0.5 s; by trial
@@ -44,8 +46,9 @@ def make_input_monitor(settings: Settings) -> InputMonitor:
         constant(np.arange(LANES) % 2),
         _DEAD_MIC_S * settings.sample_rate,
         scalars(
-            broken_frames=0,  # these two count down from the last time that the fault was seen
+            broken_frames=0,  # these three count down from the last time that the fault was seen
             clipping_frames=0,
+            paused_frames=0,
             clipped_fraction=0.0,
             misread_fraction=0.0,
             mic_frames=0,  # with sound in them
@@ -61,6 +64,7 @@ def monitor_input(
     state, captured, played = monitor.scalars[0], mic.samples[0], far.samples[0]
     broken = mic.scalars[0].broken or far.scalars[0].broken
     state.broken_frames = HOLD_FRAMES if broken else max(state.broken_frames - 1, 0)
+    state.paused_frames = max(state.paused_frames - 1, 0)
     clipped = mic.scalars[0].clipped / captured.size
     state.clipped_fraction = _smoothed(state.clipped_fraction, clipped)
     clipping = clipped > 0 and state.clipped_fraction > _CLIPPED_FRACTION
@@ -127,3 +131,7 @@ def is_reference_silent(monitor: InputMonitor, far: FarActivity) -> bool:
 @routine
 def is_same_signal(monitor: InputMonitor) -> bool:
     return monitor.scalars[0].copy_fraction > _COPY_FRACTION
+
+
+def note_paused_capture(monitor: InputMonitor) -> None:
+    monitor.scalars[0].paused_frames = _PAUSE_HOLD_FRAMES

@@ -45,11 +45,12 @@ class Candidates(NamedTuple):
 
 
 class Blended(NamedTuple):
-    """Samples before and after suppression, and whether the fit removed most of the echo."""
+    """Samples before and after suppression."""
 
     linear: np.ndarray
     out: np.ndarray
-    fit_is_better: bool
+    fit_is_better: bool = False  # it removed most of the echo
+    fit_is_deep: bool = False  # and it leaves too little for the suppressor to act in full
 
 
 class Blender:
@@ -72,7 +73,7 @@ class Blender:
             return given.mic - self.transform.synthesise(removed, len(given.mic))
 
         if given.fitted is None:
-            return Blended(samples(streamed), samples(suppressed), False)
+            return Blended(samples(streamed), samples(suppressed))
         fitted, held_out = map(self.transform.analyse, given.fitted)
         echo = np.maximum(self._level(mic - fitted), self._level(mic - streamed))
         # The fit leaves too little of its own samples, and the half-size held-out fits too much.
@@ -101,9 +102,8 @@ class Blender:
         least = np.maximum(np.maximum(moving, reconverging), nonlinear)
         depth = np.maximum(_echo_fraction(self._level(change), residual), least)
         fit_is_better = bool(np.sum(by_band * echo) < echo.sum() / 2)
-        return Blended(
-            samples(linear), samples(linear + self._by_bin(depth) * change), fit_is_better
-        )
+        out = samples(linear + self._by_bin(depth) * change)
+        return Blended(samples(linear), out, fit_is_better, fit_is_better and not nonlinear)
 
     def _path_changed(self, fitted: np.ndarray, streamed: np.ndarray) -> np.ndarray:
         """From 0 to 1 for each hop, given the band powers that the two filters leave."""

@@ -3,12 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from aec.canceller import EchoCanceller
+from aec.faults import Fault
 from aec.files.source import without_faults
 from aec.limits import MAX_TAIL_MS
 from aec.recordings.blend import Blender, Candidates, with_shared_gains
@@ -17,6 +19,7 @@ from aec.recordings.streaming import Cleaned, passed_through
 from aec.report.log import ROWS_PER_S
 from aec.stages.conditioning import DC_CORNER_HZ
 from aec.stages.detectors.far_activity import SILENT_POWER
+from aec.stats import Stats
 
 # Twice the length gains 3 dB in a still room, but is twice as likely to hold a change of path.
 # The last stretch may be half as long again, so that none is short.
@@ -66,6 +69,7 @@ class Refiner:
         self._earlier_far = earlier_far
         self._blenders = [Blender(self._rate) for _ in range(mics)]
         self._paths: list[_Path | None] = [None] * mics
+        self._fit_is_deep = [False] * mics
         self._delay_ms: float | None = None
 
     def echo_path(self) -> np.ndarray | None:
@@ -101,10 +105,18 @@ class Refiner:
             fading = [signal[ends[-1] :].copy() for signal in signals]
             for row, end in zip(done, ends, strict=True):
                 linear, out = (signal[end - len(row.mic) : end].copy() for signal in signals)
-                yield row._replace(linear=linear, out=out)
+                yield row._replace(linear=linear, out=out, stats=self._after_fit(row.stats))
             played = np.concatenate([self._earlier_far, *(row.far for row in done)])
             self._earlier_far = played[-len(self._earlier_far) :].copy()
             del waiting[: len(done)], signals, played, stretch, done
+
+    def _after_fit(self, stats: Stats) -> Stats:
+        """The streaming filter's tail does not matter where the longer fit has removed the echo."""
+        if not all(self._fit_is_deep):
+            return stats
+        return replace(
+            stats, warnings=tuple(w for w in stats.warnings if w != Fault.LONG_ECHO.text)
+        )
 
     def _refine(
         self, rows: list[Cleaned], progress: Callable[[float], None]
@@ -126,10 +138,10 @@ class Refiner:
                 progress((index + fraction) / len(self._paths))
 
             candidates, path = self._candidates(rows, index, far, lags, show)
-            linear[:, index], out[:, index], fit_is_better = blender.blend(
-                candidates, echo_possible, voice
-            )
-            self._paths[index] = path if fit_is_better else None
+            blended = blender.blend(candidates, echo_possible, voice)
+            linear[:, index], out[:, index] = blended.linear, blended.out
+            self._paths[index] = path if blended.fit_is_better else None
+            self._fit_is_deep[index] = blended.fit_is_deep
             show(1)
         if not self._options.suppress:
             return linear, linear.copy()

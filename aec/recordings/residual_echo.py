@@ -61,11 +61,25 @@ class ResidualEcho:
                 self._leakage[band] = np.median(ratios[alone, band])
             elif strong.any():
                 leakage[band] = np.percentile(ratios[strong, band], _UPPER_LIMIT_PERCENTILE)
+                lone_limit = self._limit_from(
+                    echo[echo_alone[:, 0], band], left[echo_alone[:, 0], band]
+                )
+                leakage[band] = min(leakage[band], lone_limit)
         power = np.where(np.isnan(self._leakage), leakage, self._leakage) * echo
         leakage_db = 10 * np.log10((power.sum() + TINY_POWER) / (total.sum() + TINY_POWER))
         clear_of_voice = minimum_filter1d(echo_alone, self._onset_hops, axis=0)
         burst = clear_of_voice * np.clip(excess - noise, 0, echo)
         return Residual(power, burst, echo_alone, float(leakage_db))
+
+    def _limit_from(self, echo: np.ndarray, left: np.ndarray) -> float:
+        """An upper limit of a band's leakage, from echo that is alone but not strong.
+
+        Such echo may lie near the noise, so the noise is not taken out.
+        """
+        if len(echo) < self._min_hops:
+            return np.inf
+        loudest = np.argsort(echo)[-self._min_hops :]
+        return float(np.median(left[loudest] / (echo[loudest] + TINY_POWER)))
 
     def _noise(self, left: np.ndarray, paused: np.ndarray) -> np.ndarray:
         """Each band's background, from the echo's pauses.

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import soxr
+from scipy.signal import butter, sosfilt
 
 import aec
 from aec.files.source import ArraySource
@@ -131,6 +132,24 @@ def test_an_option_keeps_its_effect(option):
     mic = (OVERDRIVEN + WANTED)[3 * RATE : 7 * RATE]
     plain, changed = (aec.cancel(mic, FAR[3 * RATE :], RATE, **o) for o in ({}, option))
     assert 0 < drop_db(plain, changed - plain) < 50
+
+
+def test_a_band_that_is_strong_only_under_the_near_end_is_not_taken_for_distortion():
+    high = sosfilt(butter(8, 1000, "high", fs=RATE, output="sos"), noise(12, -26, 4))
+    low = sosfilt(butter(8, 800, fs=RATE, output="sos"), noise(12, -26, 5))
+    far = low + high * np.where(np.arange(12 * RATE) < 4 * RATE, 0.1, 1)
+    wanted = np.r_[silence(4), speech(8, -20, 2) + noise(8, -36, 6)] + noise(12, -85)
+    out = aec.cancel(echo(far, PATH) + wanted, far, RATE)
+    assert drop_db(wanted, out - wanted, 5) > 25
+
+
+@pytest.mark.parametrize(("causal", "warned"), [(True, True), (False, False)])
+@pytest.mark.slow
+def test_a_long_echo_is_not_reported_where_the_fit_has_removed_it(causal, warned, caplog):
+    far = speech(20, seed=1)
+    mic = echo(far, signals.room(40, 800, rate=RATE)) + noise(20, -75)
+    out = aec.cancel(mic, far, RATE, causal=causal, suppress=False, tail_ms=120)
+    assert (drop_db(mic, out, 10) < 20) == warned == (aec.Fault.LONG_ECHO.text in caplog.text)
 
 
 def test_int32_and_a_far_end_at_another_rate():

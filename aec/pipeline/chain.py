@@ -4,68 +4,30 @@ from typing import NamedTuple
 
 from aec.kernels.odft import Transform, make_transform
 from aec.kernels.state import Array, Scalars, scalars, zeros
-from aec.pipeline.delay_controller import (
-    DelayController,
-    make_delay_controller,
-)
+from aec.pipeline.delay_controller import DelayController, make_delay_controller
 from aec.pipeline.readout import Readout, make_readout
 from aec.settings import Settings
-from aec.stages.alignment.arrival_detector import (
-    ArrivalDetector,
-    make_arrival_detector,
-)
-from aec.stages.alignment.delay_estimator import (
-    DelayEstimator,
-    make_delay_estimator,
-)
-from aec.stages.alignment.delay_line import (
-    DelayLine,
-    make_delay_line,
-)
+from aec.stages.alignment.arrival_detector import ArrivalDetector, make_arrival_detector
+from aec.stages.alignment.delay_estimator import DelayEstimator, make_delay_estimator
+from aec.stages.alignment.delay_line import DelayLine, make_delay_line
 from aec.stages.alignment.drift import Drift, make_drift
 from aec.stages.alignment.whitening import Whitener, make_whitener
 from aec.stages.conditioning import Conditioner, make_conditioner
-from aec.stages.detectors.echo_state import (
-    EchoState,
-    make_echo_state,
-)
+from aec.stages.detectors.echo_state import EchoState, make_echo_state
 from aec.stages.detectors.erle import ErleMeter, make_erle_meter
-from aec.stages.detectors.far_activity import (
-    SILENT_POWER,
-    FarActivity,
-    make_far_activity,
-)
+from aec.stages.detectors.far_activity import SILENT_POWER, FarActivity, make_far_activity
 from aec.stages.detectors.input_monitor import InputMonitor, make_input_monitor
 from aec.stages.detectors.near_end import NearEnd, make_near_end
-from aec.stages.detectors.numeric_monitor import (
-    NumericMonitor,
-    make_numeric_monitor,
-)
+from aec.stages.detectors.numeric_monitor import NumericMonitor, make_numeric_monitor
 from aec.stages.detectors.order_monitor import OrderMonitor, make_order_monitor
 from aec.stages.detectors.path_monitor import PathMonitor, make_path_monitor
-from aec.stages.gain_control import (
-    GainControl,
-    configure_gain_control,
-    make_gain_control,
-)
+from aec.stages.gain_control import GainControl, configure_gain_control, make_gain_control
 from aec.stages.linear.band_gains import BandGains, make_band_gains
-from aec.stages.linear.divergence_guard import (
-    DivergenceGuard,
-    make_guard,
-)
-from aec.stages.linear.dual_filter import (
-    DualFilter,
-    make_dual_filter,
-)
+from aec.stages.linear.divergence_guard import DivergenceGuard, make_guard
+from aec.stages.linear.dual_filter import DualFilter, make_dual_filter
 from aec.stages.linear.loudspeaker import Loudspeaker, make_loudspeaker
-from aec.stages.linear.mic_clipping import (
-    MicClipping,
-    make_mic_clipping,
-)
-from aec.stages.linear.time_domain_filter import (
-    TimeDomainFilter,
-    make_time_domain_filter,
-)
+from aec.stages.linear.mic_clipping import MicClipping, make_mic_clipping
+from aec.stages.linear.time_domain_filter import TimeDomainFilter, make_time_domain_filter
 from aec.stages.path_change import PathChange, make_path_change
 from aec.stages.postfilter.bands import low_bins
 from aec.stages.postfilter.comfort_noise import (
@@ -73,19 +35,11 @@ from aec.stages.postfilter.comfort_noise import (
     configure_comfort_noise,
     make_comfort_noise,
 )
-from aec.stages.postfilter.deep_filter import (
-    DeepFilter,
-    configure_deep_filter,
-    make_deep_filter,
-)
+from aec.stages.postfilter.deep_filter import DeepFilter, configure_deep_filter, make_deep_filter
 from aec.stages.postfilter.features import Features, make_features
 from aec.stages.postfilter.gains import Gains, configure_gains, make_gains
 from aec.stages.postfilter.high_band import HighBand, make_high_band
-from aec.stages.postfilter.network import (
-    Network,
-    Weights,
-    make_network,
-)
+from aec.stages.postfilter.network import Network, Weights, make_network
 from aec.stages.postfilter.noise_floor import NoiseFloor, make_noise_floor
 from aec.stages.stft import InverseStft, Stft, make_inverse_stft, make_stft
 

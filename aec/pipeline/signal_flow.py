@@ -4,26 +4,12 @@ from aec.kernels.jit import kernel, routine
 from aec.kernels.maths import copy, dot
 from aec.kernels.state import Array
 from aec.pipeline.chain import Chain
-from aec.pipeline.delay_controller import (
-    control_delay,
-    decide_change,
-)
+from aec.pipeline.delay_controller import control_delay, decide_change
 from aec.pipeline.readout import update_readout
 from aec.pipeline.realign import apply_change, refill_far_spectra
-from aec.stages.alignment.arrival_detector import (
-    clear_profile,
-    detect_arrival,
-)
-from aec.stages.alignment.delay_estimator import (
-    start_fast_tracking,
-    store_earlier,
-    track_delay,
-)
-from aec.stages.alignment.delay_line import (
-    MIN_FRACTIONAL_DELAY,
-    delay_far,
-    next_frame,
-)
+from aec.stages.alignment.arrival_detector import clear_profile, detect_arrival
+from aec.stages.alignment.delay_estimator import start_fast_tracking, store_earlier, track_delay
+from aec.stages.alignment.delay_line import MIN_FRACTIONAL_DELAY, delay_far, next_frame
 from aec.stages.alignment.drift import track_drift
 from aec.stages.alignment.whitening import whiten
 from aec.stages.conditioning import condition, initialise_offset
@@ -36,22 +22,14 @@ from aec.stages.detectors.echo_state import (
     update_echo_state,
 )
 from aec.stages.detectors.erle import OUT, measure_erle
-from aec.stages.detectors.far_activity import (
-    detect_far_activity,
-)
+from aec.stages.detectors.far_activity import detect_far_activity
 from aec.stages.detectors.input_monitor import monitor_input
 from aec.stages.detectors.near_end import detect_near_end, speaks_now
-from aec.stages.detectors.numeric_monitor import (
-    monitor_numbers,
-    replace_absurd_samples,
-)
+from aec.stages.detectors.numeric_monitor import monitor_numbers, replace_absurd_samples
 from aec.stages.detectors.order_monitor import monitor_order
 from aec.stages.detectors.path_monitor import monitor_path
 from aec.stages.downmix import mix_down
-from aec.stages.gain_control import (
-    apply_gain,
-    update_gain,
-)
+from aec.stages.gain_control import apply_gain, update_gain
 from aec.stages.linear.band_gains import clear_gains, update_gains
 from aec.stages.linear.divergence_guard import (
     reset_statistics,
@@ -71,30 +49,16 @@ from aec.stages.linear.dual_filter import (
     score_frame,
 )
 from aec.stages.linear.loudspeaker import distort, learn_distortion
-from aec.stages.linear.mic_clipping import (
-    restore_frame,
-    track_ceilings,
-)
+from aec.stages.linear.mic_clipping import restore_frame, track_ceilings
 from aec.stages.linear.path_gain import detect_volume_drop, far_confidence
 from aec.stages.linear.tap_prior import earliest_partition
-from aec.stages.linear.time_domain_filter import (
-    run_samples,
-    update_step,
-)
-from aec.stages.postfilter.comfort_noise import (
-    suppress,
-)
-from aec.stages.postfilter.deep_filter import (
-    deep_filter,
-)
+from aec.stages.linear.time_domain_filter import run_samples, update_step
+from aec.stages.postfilter.comfort_noise import suppress
+from aec.stages.postfilter.deep_filter import deep_filter
 from aec.stages.postfilter.features import extract_features, store_far
 from aec.stages.postfilter.gains import spread_gains
 from aec.stages.postfilter.high_band import update_high_band
-from aec.stages.postfilter.network import (
-    VOICE,
-    run_decoder,
-    run_encoder,
-)
+from aec.stages.postfilter.network import VOICE, run_decoder, run_encoder
 from aec.stages.postfilter.noise_floor import track_noise_floor
 from aec.stages.stft import analyse, synthesise
 

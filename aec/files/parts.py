@@ -1,6 +1,6 @@
 """Splits a file into parts that can each be decoded as a whole file.
 
-A decoder believes the first header, and stops where it says. That loses audio when several files
+A decoder stops at the length that the first header gives. That loses audio when several files
 were joined with `cat`, or when a recorder died and left an early length in the header.
 """
 

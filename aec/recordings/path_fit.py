@@ -20,7 +20,7 @@ MIN_SAMPLES_PER_TAP = 4  # with fewer, the taps fit the noise as much as the pat
 # Windows of 64 ms resolve the partials of music. With 32 ms, an overdub took twice the steps.
 _HOP_S = 0.032
 # The first round is unweighted. In the later ones, the error's local power is taken as at least
-# this much of its mean: weights that trust quiet cells at once make the solver stall.
+# this much of its mean: high weights on quiet cells from the start make the solver stall.
 _VARIANCE_FLOORS = (None, 3e-2, 1e-3, 1e-4)
 _FINAL_VARIANCE_FLOOR = 1e-5
 ROUNDS = len(_VARIANCE_FLOORS) + 1

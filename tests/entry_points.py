@@ -11,15 +11,18 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 import soundfile
 import soxr
 
 import aec
 from aec.cli.main import program
-from aec.io.virtual_mic import run as mic_run
 from aec.io.virtual_mic.server import Devices
 from tests.fake_portaudio import FakePortAudio, device
 from tests.folders import save
+
+if sys.platform == "linux":
+    from aec.io.virtual_mic import run as mic_run
 
 
 def canceller(mic, far, rate, options):
@@ -81,6 +84,8 @@ def live(mic, far, rate, options):
 
 
 def virtual_mic(mic, far, rate, options):
+    if sys.platform != "linux":
+        pytest.skip("aec mic runs only on Linux")
     stereo = np.repeat(far, mic_run.FAR_CHANNELS // far.shape[1], axis=1)
     server = FakeSoundServer(*(soxr.resample(s, rate, mic_run.RATE) for s in (mic, stereo)))
     with (
@@ -102,10 +107,8 @@ def virtual_mic(mic, far, rate, options):
 class FakeSoundServer:
     """The server, its devices and a connection to it. Each wait brings the next 10 ms."""
 
-    PACKET = mic_run.RATE // 100
-
     def __init__(self, mic, far):
-        self._length = len(mic)
+        self._length, self._packet = len(mic), mic_run.RATE // 100
         sources = {"mic": mic, "far": far}
         self._signals = {n: np.pad(s, [(0, mic_run.RATE), (0, 0)]) for n, s in sources.items()}
         self.devices = Devices(*(SimpleNamespace(source=n, description=n) for n in sources))
@@ -118,16 +121,16 @@ class FakeSoundServer:
         return nullcontext()
 
     def wait(self, timeout_s):
-        self.position += self.PACKET
+        self.position += self._packet
 
     def recording(self, connection, name, source, *_):
         def read():
-            return self._signals[source][self.position - self.PACKET : self.position]
+            return self._signals[source][self.position - self._packet : self.position]
 
         return SimpleNamespace(read=read, failed=False, close=self.close)
 
     def pressed_keys(self):
-        return "q" * (self.position > self._length + 10 * self.PACKET)
+        return "q" * (self.position > self._length + 10 * self._packet)
 
     def close(self):
         pass

@@ -50,6 +50,14 @@ def test_echo_is_removed_again_soon_after_the_headset_is_pulled_out():
     assert ratio_db(mic, run(aec.EchoCanceller(RATE), mic, far), 8.7) > 30
 
 
+@pytest.mark.parametrize("plugged_in_s", [5.0, 5.3, 5.6, 5.9])
+def test_a_learned_echo_does_not_leak_when_it_returns_after_a_time_on_a_headset(plugged_in_s):
+    far = talker("far", 20)
+    time_s = np.arange(len(far)) / RATE
+    mic = echo(far, room()) * ((time_s < plugged_in_s) | (time_s > 18)) + noise(20, -80)
+    assert ratio_db(mic, run(aec.EchoCanceller(RATE), mic, far), 18) > 30
+
+
 def test_no_echo_of_a_faint_far_end_does_not_rule_out_echo_of_a_loud_one():
     canceller = aec.EchoCanceller(RATE)
     canceller.process(noise(6, -50), speech(6, -54))

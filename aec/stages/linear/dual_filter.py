@@ -133,6 +133,7 @@ def make_dual_filter(settings: Settings) -> DualFilter:
             far_power=0.0,  # over the filter's length, weighted by the prior
             learning=0,  # this frame has sound on both sides
             frame_ratio=1.0,  # the main filter's error over mic power, in this frame
+            shadow_frame_ratio=1.0,
             mic_power=TINY_POWER,  # these six are smoothed
             main_power=TINY_POWER,
             shadow_power=TINY_POWER,
@@ -203,6 +204,7 @@ def _measure_errors(engine: DualFilter) -> None:
         spread += (main - shadow) * (main - shadow)
     track_levels(engine.gain, state.far_power, total(mic_power))
     state.frame_ratio = total(main_power) / total(mic_power)
+    state.shadow_frame_ratio = total(shadow_power) / total(mic_power)
     smoothing = _POWER_SMOOTHING * engine.gain.scalars[0].activity * far_confidence(engine.gain)
     state.mic_power += smoothing * (total(mic_power) - state.mic_power)
     state.main_power += smoothing * (total(main_power) - state.main_power)
@@ -268,8 +270,10 @@ def _rescale_prior(engine: DualFilter) -> None:
 def _transfer_coefficients(engine: DualFilter, freeze_main: bool) -> None:
     state, main, shadow = engine.scalars[0], engine.main, engine.shadow
     activity = engine.gain.scalars[0].activity
-    # The shadow filter leads only if its error is also below the mic's power.
-    if state.shadow_power < _SHADOW_LEAD * min(state.main_power, state.mic_power):
+    # The shadow filter leads only if its error is also below the mic's power. This frame must agree:
+    # when an echo stops, the smoothed mic power still holds it.
+    lower = state.shadow_power < _SHADOW_LEAD * min(state.main_power, state.mic_power)
+    if lower and state.shadow_frame_ratio < _DIVERGENCE_RESET_RATIO:
         state.lead_frames = max(state.lead_frames, 0.0) + activity
     elif state.main_power < _MAIN_LEAD * state.shadow_power:
         state.lead_frames = min(state.lead_frames, 0.0) - activity

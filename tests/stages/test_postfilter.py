@@ -68,6 +68,18 @@ def test_comfort_noise_is_just_under_the_background_noise():
     assert 0.3 < out.var() < 1.1
 
 
+def test_comfort_noise_stays_out_between_syllables_and_returns_after_the_voice():
+    comfort, rng, out = make_comfort_noise(settings()), np.random.default_rng(0), zeros(2, 160)
+    floor, powers = make_noise_floor(settings()), []
+    for gain, voice in [(1, 0.0)] * 200 + [(0, 1.0)] * 10 + [(0, 0.0)] * 400:
+        error = table(rng.standard_normal((2, 160)))
+        compiled(track_noise_floor)(floor, error)
+        compiled(suppress)(comfort, floor, table(np.full(160, gain)), voice, error, out)
+        powers.append(out.var())
+    assert max(powers[200:230]) < 0.01
+    assert powers[-1] > 0.3
+
+
 @pytest.mark.parametrize("rate", [8000, 11025, 16000, 44100])
 @pytest.mark.slow
 def test_taps_add_nothing_where_a_gain_keeps_or_takes_all(rate):

@@ -195,6 +195,7 @@ def tiny_whisper(tmp_path):
 def test_the_loss_is_on_the_signal_that_the_canceller_puts_out(denoise, low_latency, monkeypatch):
     monkeypatch.setattr("aec.stages.postfilter.comfort_noise._COMFORT_POWER_RATIO", 0.0)
     far, near, model = speech(1), speech(1, seed=1), random_model(Sizes())
+    model.biases["expand"].data[-1] = -12  # no voice, under which the two differ by design
     call = Call(far[:, None], echo(far, room()) + near, near, 0 * near)
     options = settings(denoise=denoise, low_latency=low_latency)
     channel, network_outputs = Channel(options, pack_weights(model.export())), []

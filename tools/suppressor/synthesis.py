@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from aec.stages.postfilter.gains import HEADROOM, VOICE_EASING, gain_exponent, make_gains
+from aec.stages.postfilter.gains import HEADROOM, gain_exponent, make_gains
 from aec.stages.stft import make_inverse_stft
 from tools.suppressor.batches import Batch
 from tools.suppressor.deep_filter import weighted_sum
@@ -17,6 +17,9 @@ from tools.suppressor.model import Outputs
 
 _LAYOUT = make_gains(DEFAULT_SETTINGS)
 _EXPONENT = gain_exponent(DEFAULT_SETTINGS.strength)
+# Under a voice, training lowers the exponent by this fraction, and the canceller does not. So it
+# attenuates a little more than the loss asks, as real devices leave more echo than simulated ones.
+_VOICE_EASING = 0.3
 
 
 def _band_to_bin_matrix() -> Tensor:
@@ -39,10 +42,10 @@ _WINDOWS = torch.stack([_synthesis_window(False), _synthesis_window(True)])
 
 
 def suppressed(outputs: Outputs, batch: Batch) -> Tensor:
-    """The canceller's output (clip, sample) without comfort noise, up to the last frame but one."""
+    """The output (clip, sample) without comfort noise, up to the last frame but one."""
     split = batch.denoised
     logits = torch.cat([outputs.gains[:split, :, :, 1], outputs.gains[split:, :, :, 0]])
-    exponent = _EXPONENT * (1 - VOICE_EASING * outputs.voice.detach().sigmoid())
+    exponent = _EXPONENT * (1 - _VOICE_EASING * outputs.voice.detach().sigmoid())
     log_gains = functional.logsigmoid(logits.mT.flatten(2)) + math.log(HEADROOM)
     gains = torch.exp(log_gains.clamp(max=0) * exponent[..., None]) @ _BAND_TO_BIN
     correction = weighted_sum(outputs.taps, batch.error, batch.estimate)

@@ -11,13 +11,11 @@ from aec.kernels.state import Array, Scalars, constant, scalars, zeros
 from aec.settings import Settings
 from aec.stages.postfilter.bands import BANDS, EDGES_HZ, PLACES
 from aec.stages.postfilter.high_band import HighBand
-from aec.stages.postfilter.network import ECHO_GAINS, NOISE_GAINS, VOICE
+from aec.stages.postfilter.network import ECHO_GAINS, NOISE_GAINS
 
 # Gains are raised to a power, which `strength` moves geometrically from the first to the second. By
 # trial.
 _MIN_EXPONENT, _MAX_EXPONENT = 0.5, 3.0
-# A voice masks residual echo, so the exponent falls by this fraction during one. By trial.
-VOICE_EASING = 0.3
 # A sigmoid never reaches 1. With this factor, a gain over 0.98 leaves the signal untouched.
 HEADROOM = 1.02
 # Above 8 kHz, the gain is at most the mean of this many of the highest bands (from 5.8 kHz up).
@@ -66,9 +64,7 @@ def spread_gains(gains: Gains, outputs: Array, high: HighBand, may_echo: bool) -
     """`outputs` are the network's. Where no echo is possible, only `denoise` attenuates."""
     state = gains.scalars[0]
     bands, row = gains.by_band, NOISE_GAINS if state.denoise else ECHO_GAINS
-    exponent = state.exponent * (1.0 - VOICE_EASING * outputs[VOICE])
-    if not (may_echo or state.denoise):
-        exponent = 0.0
+    exponent = state.exponent if may_echo or state.denoise else 0.0
     for band in range(0, BANDS, LANES):
         gain = log2(minimum(load(outputs, row + band) * HEADROOM, 1.0) + 1e-9)
         store(bands, band, minimum(exp2(gain * exponent), 1.0))

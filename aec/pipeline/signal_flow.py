@@ -24,7 +24,7 @@ from aec.stages.detectors.echo_state import (
 from aec.stages.detectors.erle import OUT, measure_erle
 from aec.stages.detectors.far_activity import detect_far_activity
 from aec.stages.detectors.input_monitor import monitor_input
-from aec.stages.detectors.near_end import detect_near_end, speaks_now
+from aec.stages.detectors.near_end import detect_near_end, speaks_now, voice_absence
 from aec.stages.detectors.numeric_monitor import monitor_numbers, replace_absurd_samples
 from aec.stages.detectors.order_monitor import monitor_order
 from aec.stages.detectors.path_monitor import monitor_path
@@ -237,6 +237,7 @@ def _postfilter(chain: Chain) -> None:
         chain.far_stft.spectrum,
     )
     run_encoder(chain.network, chain.features.values)
+    detect_near_end(chain.near_end, outputs[VOICE])
     if chain.suppressing:
         may_echo = chain.far_activity.scalars[0].may_echo > 0
         denoise = chain.gains.scalars[0].denoise > 0
@@ -245,10 +246,11 @@ def _postfilter(chain: Chain) -> None:
             run_decoder(chain.network, denoise)
         may_echo = may_echo and not is_surely_absent(chain.echo_state)
         echo, activity = chain.block.main.echo_spectrum, far_confidence(chain.block.gain)
-        update_high_band(chain.high_band, error, echo, outputs[VOICE], activity)
+        absence = voice_absence(chain.near_end)
+        update_high_band(chain.high_band, error, echo, outputs[VOICE], absence, activity)
         spread_gains(chain.gains, outputs, chain.high_band, may_echo)
         gains, mic, out = chain.gains.by_bin, chain.mic_stft.spectrum, chain.out_stft.spectrum
-        suppress(chain.comfort, chain.noise_floor, gains, outputs[VOICE], error, out)
+        suppress(chain.comfort, chain.noise_floor, gains, absence, error, out)
         deep_filter(chain.deep_filter, chain.network.taps, gains, error, mic, out)
         synthesise(chain.out_stft, chain.transform, chain.ready)
     else:
@@ -258,7 +260,6 @@ def _postfilter(chain: Chain) -> None:
 @routine
 def _monitor(chain: Chain) -> None:
     mic, echo = chain.mic.samples[0], chain.echo_state.scalars[0]
-    detect_near_end(chain.near_end, chain.network.outputs[VOICE])
     expected, fits = echo.echo_expected > 0, echo.delay_known > 0 and not echo.diverged
     measure_erle(chain.erle, mic, chain.guard.out, chain.ready, expected, fits, chain.near_end)
     monitor_input(chain.input_monitor, chain.mic, chain.far, chain.far_activity)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from aec.kernels.state import table, zeros
+from aec.stages.detectors.near_end import detect_near_end, make_near_end, voice_absence
 from aec.stages.postfilter.bands import BANDS, PLACES, band_members
 from aec.stages.postfilter.comfort_noise import make_comfort_noise, suppress
 from aec.stages.postfilter.deep_filter import LAST, deep_filter, make_deep_filter
@@ -64,17 +65,19 @@ def test_comfort_noise_is_just_under_the_background_noise():
     for gain, level in [(1, 1)] * 200 + [(0, 30)] * 5:
         error = table(level * rng.standard_normal((2, 160)))
         compiled(track_noise_floor)(floor, error)
-        compiled(suppress)(comfort, floor, table(np.full(160, gain)), 0.0, error, out)
+        compiled(suppress)(comfort, floor, table(np.full(160, gain)), 1.0, error, out)
     assert 0.3 < out.var() < 1.1
 
 
 def test_comfort_noise_stays_out_between_syllables_and_returns_after_the_voice():
     comfort, rng, out = make_comfort_noise(settings()), np.random.default_rng(0), zeros(2, 160)
-    floor, powers = make_noise_floor(settings()), []
+    floor, near_end, powers = make_noise_floor(settings()), make_near_end(), []
     for gain, voice in [(1, 0.0)] * 200 + [(0, 1.0)] * 10 + [(0, 0.0)] * 400:
         error = table(rng.standard_normal((2, 160)))
         compiled(track_noise_floor)(floor, error)
-        compiled(suppress)(comfort, floor, table(np.full(160, gain)), voice, error, out)
+        detect_near_end(near_end, voice)
+        gains = table(np.full(160, gain))
+        compiled(suppress)(comfort, floor, gains, voice_absence(near_end), error, out)
         powers.append(out.var())
     assert max(powers[200:230]) < 0.01
     assert powers[-1] > 0.3

@@ -270,8 +270,8 @@ def _rescale_prior(engine: DualFilter) -> None:
 def _transfer_coefficients(engine: DualFilter, freeze_main: bool) -> None:
     state, main, shadow = engine.scalars[0], engine.main, engine.shadow
     activity = engine.gain.scalars[0].activity
-    # The shadow filter leads only if its error is also below the mic's power. This frame must agree:
-    # when an echo stops, the smoothed mic power still holds it.
+    # The shadow filter leads only if its error is also below the mic's power. This frame must
+    # agree: when an echo stops, the smoothed mic power still holds it.
     lower = state.shadow_power < _SHADOW_LEAD * min(state.main_power, state.mic_power)
     if lower and state.shadow_frame_ratio < _DIVERGENCE_RESET_RATIO:
         state.lead_frames = max(state.lead_frames, 0.0) + activity

@@ -28,9 +28,6 @@ _NOISE_SMOOTHING = 0.05  # per frame without echo or voice, 200 ms; by trial
 _COMFORT_POWER_RATIO = 0.5
 # It is at most 10 dB over the bin's present power, so it stops when the mic is muted. By trial.
 _MAX_NOISE_TO_BIN_POWER = 10.0
-# The voice probability is held, and falls by this factor a frame: 1 s. Comfort noise that returns
-# between syllables makes the voice less intelligible.
-_VOICE_RELEASE = 0.99
 _NOISE_TABLE = 8191  # random values, read from a random start in each frame
 
 
@@ -45,7 +42,7 @@ def make_comfort_noise(settings: Settings) -> ComfortNoise:
     comfort = ComfortNoise(
         zeros(settings.frame),
         constant(noise),  # of power 2 a bin, as synthesis halves the power of random spectra
-        scalars(seed=1, held_voice=0.0, power_ratio=0.0),  # the ratio is comfort over background
+        scalars(seed=1, power_ratio=0.0),  # the ratio is comfort over background noise
     )
     configure_comfort_noise(comfort, settings)
     return comfort
@@ -67,16 +64,14 @@ def suppress(
     comfort: ComfortNoise,
     noise_floor: NoiseFloor,
     gains: Array,
-    voice: float,
+    voice_absence: float,
     error: Array,
     out: Array,
 ) -> None:
-    """Write the spectrum `error` to `out`. `voice` is the probability of a near-end voice."""
-    state = comfort.scalars[0]
-    state.held_voice = max(voice, state.held_voice * _VOICE_RELEASE)
-    # A voice masks the gaps, so under it noise is neither learned nor added.
-    no_voice = (1.0 - state.held_voice) ** 4
-    noise_smoothing, power_ratio = _NOISE_SMOOTHING * no_voice, state.power_ratio * no_voice
+    """Write the spectrum `error` to `out`. `voice_absence` is from 0 to 1."""
+    noise_smoothing = _NOISE_SMOOTHING * voice_absence
+    # A voice masks the gaps, and noise between its syllables would make it less intelligible.
+    power_ratio = comfort.scalars[0].power_ratio * voice_absence
     real_start, imag_start = _random_start(comfort), _random_start(comfort)
     for k in range(0, gains.size, LANES):
         bins, gain = load_complex(error, k), load(gains, k)

@@ -40,15 +40,20 @@ def make_high_band(settings: Settings) -> HighBand:
 
 @routine
 def update_high_band(
-    stage: HighBand, error: Array, echo: Array, voice: float, far_activity: float
+    stage: HighBand,
+    error: Array,
+    echo: Array,
+    voice: float,
+    voice_absence: float,
+    far_activity: float,
 ) -> None:
-    """`error` and `echo` are spectra, `voice` a probability, and `far_activity` from 0 to 1."""
+    """`error` and `echo` are spectra, `voice` a probability, and the others from 0 to 1."""
     powers = stage.powers
     for band in range((error.shape[1] - stage.first_bin) // LANES):
         k = stage.first_bin + band * LANES
         powers[_ERROR, band] = total(power(load_complex(error, k)))
         powers[_ECHO, band] = total(power(load_complex(echo, k)))
-    leakage_smoothing = _LEAKAGE_SMOOTHING * far_activity * (1.0 - voice) ** 4
+    leakage_smoothing = _LEAKAGE_SMOOTHING * far_activity * voice_absence
     limit = 1.0 - far_activity * max(1.0 - (voice / _OPEN_VOICE_PROBABILITY) ** 2, 0.0)
     for band in range(0, stage.gains.size, LANES):
         error_power = load(powers, (_ERROR, band)) + TINY_POWER

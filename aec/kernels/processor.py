@@ -5,15 +5,15 @@ from functools import cache
 
 from llvmlite import binding as llvm
 
-# The levels of the x86-64 ABI, each with what it adds to the one before, by LLVM's names.
+# The levels of the x86-64 ABI and one more, each with what it adds to the last, by LLVM's names.
 _X86_LEVELS = {
     "x86-64-v2": "cx16 popcnt sahf sse3 sse4.1 sse4.2 ssse3",
     "x86-64-v3": "avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave",
-    "x86-64-v4": "avx512bw avx512cd avx512dq avx512f avx512vl avx512vnni",
+    "x86-64-v4": "avx512bw avx512cd avx512dq avx512f avx512vl",
+    "avx512vnni": "avx512vnni",  # the dot product of bytes, which the first with AVX-512 lack
 }
-# What a target needs beyond the processor that LLVM knows by that name. The first processors with
-# AVX-512 lack its dot product of bytes (VNNI), and run the code for v3.
-_EXTENDED = {"x86-64-v4": ("x86-64-v4", "+avx512vnni"), "dotprod": ("generic", "+dotprod")}
+# Targets that LLVM knows as another processor with one more feature.
+_EXTENDED = {"avx512vnni": ("x86-64-v4", "+avx512vnni"), "dotprod": ("generic", "+dotprod")}
 
 
 def architecture() -> str:

@@ -73,7 +73,8 @@ def test_quantised_weights_are_close_and_cannot_overflow_a_partial_sum():
     [
         ("x86_64-unknown-linux-gnu", "x86-64-v2", "pmaddubsw"),
         ("x86_64-unknown-linux-gnu", "x86-64-v3", "vpmaddubsw"),
-        ("x86_64-unknown-linux-gnu", "x86-64-v4", "vpdpbusd"),
+        ("x86_64-unknown-linux-gnu", "x86-64-v4", "vpmaddubsw"),
+        ("x86_64-unknown-linux-gnu", "avx512vnni", "vpdpbusd"),
         ("aarch64-unknown-linux-gnu", "generic", "smlal"),
         ("aarch64-unknown-linux-gnu", "dotprod", "sdot"),
     ],

@@ -153,8 +153,8 @@ V3 = f"{V2} avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave"
         (f"{V2} avx xsave", "x86-64-v2"),
         (V3.replace("fma", ""), "x86-64-v2"),
         (f"{V3} avx512f avx512cd", "x86-64-v3"),
-        (f"{V3} avx512f avx512cd avx512bw avx512dq avx512vl", "x86-64-v3"),
-        (f"{V3} avx512f avx512cd avx512bw avx512dq avx512vl avx512vnni", "x86-64-v4"),
+        (f"{V3} avx512f avx512cd avx512bw avx512dq avx512vl", "x86-64-v4"),
+        (f"{V3} avx512f avx512cd avx512bw avx512dq avx512vl avx512vnni", "avx512vnni"),
     ],
 )
 def test_the_widest_vectors_that_the_processor_has_are_chosen(features, target, monkeypatch):

@@ -69,6 +69,7 @@ def _pmaddubsw(body: _Body, lanes: int, sums: str, pairs: list[tuple[str, str]])
     multiply, widen = {
         4: ("ssse3.pmadd.ub.sw.128", "sse2.pmadd.wd"),
         8: ("avx2.pmadd.ub.sw", "avx2.pmadd.wd"),
+        16: ("avx512.pmaddubs.w.512", "avx512.pmaddw.d.512"),
     }[lanes]
     wide = f"<{2 * lanes} x i16>"
     partial = f"{wide} zeroinitializer"
@@ -95,7 +96,8 @@ def _sdot(body: _Body, lanes: int, sums: str, pairs: list[tuple[str, str]]) -> s
 _STEPS: dict[str, tuple[Step, int]] = {
     "x86-64-v2": (_pmaddubsw, 4),
     "x86-64-v3": (_pmaddubsw, 8),
-    "x86-64-v4": (_vpdpbusd, 16),
+    "x86-64-v4": (_pmaddubsw, 16),
+    "avx512vnni": (_vpdpbusd, 16),
     "dotprod": (_sdot, 4),
 }
 

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from aec.audio import Audio
 from aec.kernels.fingerprint import fingerprint
 from aec.kernels.odft import forward_each, inverse_each
 from aec.kernels.state import Array, arrays_in, zeros
@@ -21,6 +22,8 @@ from aec.stages.detectors.numeric_monitor import note_reset
 from aec.stages.detectors.order_monitor import classify_order
 from aec.stages.linear.kalman_filter import taps_of
 from aec.stages.postfilter.network import WEIGHTS_FILE, Weights, shipped_weights
+
+_FLOAT32 = np.dtype(np.float32)
 
 
 class Channel:
@@ -40,10 +43,27 @@ class Channel:
                 return self._process_in_parts(mic, far)
             self._fit_port(count)
         self._mic[...], self._far[...] = mic, far
+        self._run_port(count)
+        return self._out.copy()
+
+    def fits_mono(self, mic: Audio, far: Audio) -> bool:
+        """Whether both are float32 arrays of one dimension, as long as the last chunk."""
+        return (
+            type(mic) is type(far) is np.ndarray
+            and mic.dtype is far.dtype is _FLOAT32
+            and mic.shape == far.shape == self._mono_shape
+        )
+
+    def process_mono(self, mic: Array, far: Array) -> Array:
+        """For chunks that `fits_mono` has accepted."""
+        self._mono_mic[...], self._mono_far[...] = mic, far
+        self._run_port(len(mic))
+        return self._mono_out.copy()
+
+    def _run_port(self, count: int) -> None:
         position = 0
         while position := self._run(position, count):
             self._do_tasks(position)
-        return self._out.copy()
 
     def _process_in_parts(self, mic: Array, far: Array) -> Array:
         out, capacity = np.empty((len(mic), 1), np.float32), len(self.chain.port.out)
@@ -61,6 +81,9 @@ class Channel:
         """The views are kept, as most callers pass chunks of one length."""
         port = self.chain.port
         self._mic, self._far, self._out = port.mic[:count], port.far[:count], port.out[:count, None]
+        self._mono_mic, self._mono_far = self._mic[:, 0], self._far[:, 0]
+        self._mono_out = self._out[:, 0]
+        self._mono_shape = (count,) if self.settings.far_channels == 1 else None
 
     def _do_tasks(self, position: int) -> None:
         if self.chain.numeric_monitor.scalars[0]["failed"]:

@@ -154,3 +154,27 @@ def test_a_copy_has_a_far_queue_of_its_own(duplicate):
     twin, expected = duplicate(canceller), clean(MIC, FAR)
     np.testing.assert_array_equal(canceller.process(MIC), expected)
     np.testing.assert_array_equal(twin.process(MIC), expected)
+
+
+def test_repeated_float32_chunks_give_the_same_samples_as_any_other_form():
+    plain, column = aec.EchoCanceller(RATE), aec.EchoCanceller(RATE)
+    edges = np.cumsum([160] * 20 + [77] * 20 + [0, 0, 160, 160])
+    chunks = list(zip(np.split(MIC, edges), np.split(FAR, edges), strict=True))
+    outputs = [plain.process(mic, far) for mic, far in chunks]
+    for out, (mic, far) in zip(outputs, chunks, strict=True):
+        np.testing.assert_array_equal(out, column.process(mic[:, None], far)[:, 0], strict=True)
+
+
+@pytest.mark.parametrize(
+    ("first_mic", "first_far", "far", "cause"),
+    [
+        (MIC[:160], FAR[:160], FAR[:1], "far must be as long"),
+        (MIC[:320].reshape(-1, 2), FAR[:160], FAR[:160], "mic must have 2"),
+        (MIC[:160], FAR[:320].reshape(-1, 2), FAR[:160], "far must have 2"),
+    ],
+)
+def test_a_later_chunk_of_the_same_length_is_still_checked(first_mic, first_far, far, cause):
+    canceller = aec.EchoCanceller(RATE, far_channels=first_far.ndim)
+    canceller.process(first_mic, first_far)
+    with pytest.raises(ValueError, match=cause):
+        canceller.process(MIC[:160], far)

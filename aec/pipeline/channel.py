@@ -54,7 +54,7 @@ class Channel:
             and mic.shape == far.shape == self._mono_shape
         )
 
-    def process_mono(self, mic: Array, far: Array) -> Array:
+    def process_mono(self, mic: Audio, far: Audio) -> Array:
         """For chunks that `fits_mono` has accepted."""
         self._mono_mic[...], self._mono_far[...] = mic, far
         self._run_port(len(mic))

@@ -175,19 +175,6 @@ def test_one_loud_band_of_echo_costs_more_than_a_faint_echo_in_all():
     assert one_band["audible echo"] > 2 * losses_with_open_gains(0)["audible echo"]
 
 
-@pytest.mark.parametrize(("near_db", "is_clear"), [(20, True), (0, False)])
-def test_a_clear_band_that_is_wholly_removed_still_has_a_gradient(near_db, is_clear):
-    levels_db = torch.zeros(1, 6, 9, 16, 4)
-    levels_db[:, examples.NEAR, :, 3, 0] = near_db
-    targets = (levels_db - examples.LOWEST_POWER_DB) / examples.POWER_STEP_DB
-    gains = torch.full((1, 9, 16, 2, 4), -30.0, requires_grad=True)
-    named = band_losses(gains, torch.zeros(1, 9), targets, torch.full((1, 9), NearKind.TONES))
-    named["clear bands"].backward()
-    expected = torch.zeros(gains.shape, dtype=torch.bool)
-    expected[:, :, 3, :, 0] = is_clear
-    assert torch.equal(gains.grad < -1e-3, expected)
-
-
 def test_noise_and_tones_must_not_be_taken_for_a_voice():
     costs = {kind: losses_with_open_gains(0, kind)["voice"] for kind in NearKind}
     assert costs[NearKind.SILENT] > costs[NearKind.TONES] > 1

@@ -102,19 +102,17 @@ def _far_end(scene: Scene) -> Signal:
 def _near_end(scene: Scene, headset: bool) -> tuple[Signal, NearKind]:
     rng, corpus, count, chance = scene.rng, scene.corpus, scene.count, scene.chance
     source, kind = rng.random(), NearKind.VOICE
-    if source < 0.08:
+    if source < 0.035:
         kind = NearKind.MUSIC
         near = corpus.music.excerpt(rng, count, 1.3) if chance(0.6) else sources.music(rng, count)
-    elif source < 0.095:
+    elif source < 0.05:
         near, kind = sources.tones(rng, count), NearKind.TONES
-    elif source < 0.125:
+    elif source < 0.08:
         near = corpus.singing.excerpt(rng, count, 1.5)
-    elif source < 0.17:
+    elif source < 0.125:
         near = sources.formant_voice(rng, count) * (
             random_curve(rng, count, 2) > rng.uniform(-2, 0.5)
         )
-    elif source < 0.25:  # with fewer, `denoise` learns to remove them along with chimes
-        near, kind = sources.key_tones(rng, count), NearKind.TONES
     else:
         pause_s, spurt_s = rng.choice([0.02, 0.3, 1.5, 3]), rng.choice([0.15, 0.6, 2, 2, 4, 6, 6])
         near = talk(rng, partial(corpus.clean_speech.draw, rng), count, pause_s, spurt_s)

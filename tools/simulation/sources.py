@@ -93,19 +93,6 @@ def tones(rng: Generator, count: int) -> Signal:
     return at_level(out, -26)
 
 
-def key_tones(rng: Generator, count: int) -> Signal:
-    """A telephone keypad (DTMF, ITU-T Q.23), pressed by hand or dialled from memory."""
-    out, position = np.zeros(count + RATE, np.float32), 0
-    on_s, mean_off_s = rng.uniform(0.05, 0.25), 0.1 * 2 ** rng.uniform(0, 3.5)
-    while position < count:
-        time_s = np.arange(int(on_s * rng.uniform(0.8, 1.25) * RATE)) / RATE
-        hz = rng.choice([697, 770, 852, 941]), rng.choice([1209, 1336, 1477, 1633])
-        low, high = np.sin(2 * np.pi * (np.outer(hz, time_s) + rng.random((2, 1))))
-        out[position : position + len(time_s)] = low + high * gain(rng.uniform(-4, 4))
-        position += len(time_s) + int((0.04 + rng.exponential(mean_off_s)) * RATE)
-    return at_level(out[:count], -26)
-
-
 def formant_voice(rng: Generator, count: int) -> Signal:
     """Source-filter synthesis of speech and song, for voices unlike any in the corpus."""
     out = np.zeros(count + 2 * RATE, np.float32)

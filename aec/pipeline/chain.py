@@ -39,6 +39,7 @@ from aec.stages.postfilter.deep_filter import DeepFilter, configure_deep_filter,
 from aec.stages.postfilter.features import Features, make_features
 from aec.stages.postfilter.gains import Gains, configure_gains, make_gains
 from aec.stages.postfilter.high_band import HighBand, make_high_band
+from aec.stages.postfilter.key_tones import KeyTones, make_key_tones
 from aec.stages.postfilter.network import Network, Weights, make_network
 from aec.stages.postfilter.noise_floor import NoiseFloor, make_noise_floor
 from aec.stages.stft import InverseStft, Stft, make_inverse_stft, make_stft
@@ -95,6 +96,7 @@ class Chain(NamedTuple):
     noise_floor: NoiseFloor
     features: Features
     network: Network
+    key_tones: KeyTones
     high_band: HighBand
     gains: Gains
     comfort: ComfortNoise
@@ -151,6 +153,7 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
         noise_floor=make_noise_floor(settings),
         features=make_features(settings, block.pole, estimator.near_lags),
         network=make_network(weights),
+        key_tones=make_key_tones(settings),
         high_band=make_high_band(settings),
         gains=make_gains(settings),
         comfort=make_comfort_noise(settings),

@@ -58,6 +58,7 @@ from aec.stages.postfilter.deep_filter import deep_filter
 from aec.stages.postfilter.features import extract_features, store_far
 from aec.stages.postfilter.gains import spread_gains
 from aec.stages.postfilter.high_band import update_high_band
+from aec.stages.postfilter.key_tones import holds_key_tone
 from aec.stages.postfilter.network import VOICE, run_decoder, run_encoder
 from aec.stages.postfilter.noise_floor import track_noise_floor
 from aec.stages.stft import analyse, synthesise
@@ -242,13 +243,14 @@ def _postfilter(chain: Chain) -> None:
         may_echo = chain.far_activity.scalars[0].may_echo > 0
         denoise = chain.gains.scalars[0].denoise > 0
         gains_in_use = may_echo or denoise
+        denoise = denoise and not holds_key_tone(chain.key_tones, error)
         if gains_in_use or chain.scalars[0].frames % _IDLE_DECODER_STRIDE == 0:
             run_decoder(chain.network, denoise)
         may_echo = may_echo and not is_surely_absent(chain.echo_state)
         echo, activity = chain.block.main.echo_spectrum, far_confidence(chain.block.gain)
         absence = voice_absence(chain.near_end)
         update_high_band(chain.high_band, error, echo, outputs[VOICE], absence, activity)
-        spread_gains(chain.gains, outputs, chain.high_band, may_echo)
+        spread_gains(chain.gains, outputs, chain.high_band, may_echo, denoise)
         gains, mic, out = chain.gains.by_bin, chain.mic_stft.spectrum, chain.out_stft.spectrum
         suppress(chain.comfort, chain.noise_floor, gains, absence, error, out)
         deep_filter(chain.deep_filter, chain.network.taps, gains, error, mic, out)

@@ -101,6 +101,26 @@ def test_denoise_removes_the_noise_and_keeps_the_voice(rate, plays):
     assert ratio_db(near, out - near, 5, rate=rate) > 14
 
 
+@pytest.mark.parametrize("plays", [True, False])
+@pytest.mark.parametrize(("rate", "low_latency"), [(8000, False), (16000, True), (44100, False)])
+def test_denoise_takes_nothing_from_key_tones(rate, low_latency, plays):
+    far, time_s = talker("far", 10, rate) * plays, np.arange(rate // 10) / rate
+    keys = [(low, high) for low in (697, 770, 852, 941) for high in (1209, 1336, 1477)]
+    starts_s, near = 3 + np.arange(len(keys)) / 2, np.zeros(10 * rate, np.float32)
+    for key, start_s in zip(keys, starts_s, strict=True):
+        tones = np.sin(2 * np.pi * np.outer(key, time_s)).sum(axis=0)
+        near[int(start_s * rate) :][: len(tones)] = at_level(tones, -24)
+    mic = echo(far, room(rate=rate)) + near + noise(10, -65, rate=rate)
+
+    def losses_db(denoise):
+        canceller = aec.EchoCanceller(rate, denoise=denoise, low_latency=low_latency)
+        out = canceller.process(mic, far)[canceller.latency :]
+        return np.array([ratio_db(near, out, t, t + 0.1, rate) for t in starts_s])
+
+    assert np.median(losses_db(True)) < 1
+    assert max(losses_db(True) - losses_db(False)) < 1
+
+
 def test_denoise_is_saved_and_needs_the_suppressor(tmp_path):
     aec.EchoCanceller(RATE, denoise=True).save(tmp_path / "state")
     hiss = noise(2, -45)

@@ -32,7 +32,7 @@ def test_every_band_gets_bins_at_every_wide_rate(rate):
 def spread(outputs, may_echo=True, **options):
     gains, high_band = make_gains(settings(48000, **options)), make_high_band(settings(48000))
     high_band.gains[...] = 1
-    compiled(spread_gains)(gains, outputs, high_band, may_echo)
+    compiled(spread_gains)(gains, outputs, high_band, may_echo, options.get("denoise", False))
     return gains.by_bin
 
 

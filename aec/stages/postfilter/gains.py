@@ -60,11 +60,12 @@ def configure_gains(gains: Gains, settings: Settings) -> None:
 
 
 @routine
-def spread_gains(gains: Gains, outputs: Array, high: HighBand, may_echo: bool) -> None:
+def spread_gains(
+    gains: Gains, outputs: Array, high: HighBand, may_echo: bool, denoise: bool
+) -> None:
     """`outputs` are the network's. Where no echo is possible, only `denoise` attenuates."""
-    state = gains.scalars[0]
-    bands, row = gains.by_band, NOISE_GAINS if state.denoise else ECHO_GAINS
-    exponent = state.exponent if may_echo or state.denoise else 0.0
+    bands, row = gains.by_band, NOISE_GAINS if denoise else ECHO_GAINS
+    exponent = gains.scalars[0].exponent if may_echo or denoise else 0.0
     for band in range(0, BANDS, LANES):
         gain = log2(minimum(load(outputs, row + band) * HEADROOM, 1.0) + 1e-9)
         store(bands, band, minimum(exp2(gain * exponent), 1.0))

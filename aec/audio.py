@@ -17,7 +17,7 @@ _INT16_STEP, _INT16_SCALE, _INT16_MIN, _INT16_MAX = (
     np.array(value, np.float32) for value in (1 / 32768, 32768, -32768, 32767)
 )
 _INT32_SCALE = 2.0**31
-_FLOAT32, _INT16 = np.dtype(np.float32), np.dtype("<i2")
+FLOAT32, _INT16 = np.dtype(np.float32), np.dtype("<i2")
 
 
 def to_float(audio: Audio, name: str, interleaved_channels: int = 1) -> NDArray[np.float32]:
@@ -34,11 +34,11 @@ def to_float(audio: Audio, name: str, interleaved_channels: int = 1) -> NDArray[
     if kind is np.float32:
         return audio
     if kind is np.int16:
-        return audio.astype(_FLOAT32) * _INT16_STEP
+        return audio.astype(FLOAT32) * _INT16_STEP
     if kind is np.float64:
         return _to_float32(audio)
     if audio.dtype.kind == "i" and audio.itemsize == 4:  # two NumPy types on Windows
-        return audio.astype(_FLOAT32) / _INT32_SCALE
+        return audio.astype(FLOAT32) / _INT32_SCALE
     raise TypeError(f"{name} must be float32, float64, int16 or int32, not {audio.dtype}")
 
 
@@ -116,7 +116,7 @@ def _from_list(values: list[Any] | tuple[Any, ...], name: str) -> NDArray[Any]:
 
 @np.errstate(over="ignore")  # the canceller treats infinity like any other absurd sample
 def _to_float32(audio: NDArray[np.float64]) -> NDArray[np.float32]:
-    return audio.astype(_FLOAT32)
+    return audio.astype(FLOAT32)
 
 
 def _to_sample_type(samples: NDArray[np.float32], dtype: np.dtype) -> NDArray[Any]:

@@ -163,8 +163,9 @@ class EchoCanceller:
         """
         channels = self._channels
         # The commonest call needs none of the checks and conversions below, which cost it 5 %.
-        if self._mic_count_fixed and len(channels) == 1 and channels[0].fits_mono(mic, far):
-            return channels[0].process_mono(mic, far)
+        is_one_mic = self._mic_count_fixed and len(channels) == 1
+        if is_one_mic and (out := channels[0].process_mono(mic, far)) is not None:
+            return out
         mic_samples = to_float(mic, "mic", len(channels))
         count, mic_count = mic_samples.shape
         if self._settings.low_latency and count % self.frame_samples:

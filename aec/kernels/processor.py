@@ -10,7 +10,7 @@ _X86_LEVELS = {
     "x86-64-v2": "cx16 popcnt sahf sse3 sse4.1 sse4.2 ssse3",
     "x86-64-v3": "avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave",
     "x86-64-v4": "avx512bw avx512cd avx512dq avx512f avx512vl",
-    "avx512vnni": "avx512vnni",  # the dot product of bytes, which the first with AVX-512 lack
+    "avx512vnni": "avx512vnni",  # the dot product of bytes, which early AVX-512 processors lack
 }
 # Targets that LLVM knows as another processor with one more feature.
 _EXTENDED = {"avx512vnni": ("x86-64-v4", "+avx512vnni"), "dotprod": ("generic", "+dotprod")}

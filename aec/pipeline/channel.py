@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from aec.audio import Audio
+from aec.audio import FLOAT32, Audio
 from aec.kernels.fingerprint import fingerprint
 from aec.kernels.odft import forward_each, inverse_each
 from aec.kernels.state import Array, arrays_in, zeros
@@ -22,8 +22,6 @@ from aec.stages.detectors.numeric_monitor import note_reset
 from aec.stages.detectors.order_monitor import classify_order
 from aec.stages.linear.kalman_filter import taps_of
 from aec.stages.postfilter.network import WEIGHTS_FILE, Weights, shipped_weights
-
-_FLOAT32 = np.dtype(np.float32)
 
 
 class Channel:
@@ -43,27 +41,27 @@ class Channel:
                 return self._process_in_parts(mic, far)
             self._fit_port(count)
         self._mic[...], self._far[...] = mic, far
-        self._run_port(count)
+        self._finish_port(self._run(0, count))
         return self._out.copy()
 
-    def fits_mono(self, mic: Audio, far: Audio) -> bool:
-        """Whether both are float32 arrays of one dimension, as long as the last chunk."""
-        return (
+    def process_mono(self, mic: Audio, far: Audio) -> Array | None:
+        """None unless both are float32 arrays of one dimension, as long as the last chunk."""
+        if not (
             type(mic) is type(far) is np.ndarray
-            and mic.dtype is far.dtype is _FLOAT32
+            and mic.dtype is far.dtype is FLOAT32
             and mic.shape == far.shape == self._mono_shape
-        )
-
-    def process_mono(self, mic: Audio, far: Audio) -> Array:
-        """For chunks that `fits_mono` has accepted."""
+        ):
+            return None
         self._mono_mic[...], self._mono_far[...] = mic, far
-        self._run_port(len(mic))
+        if position := self._run(0, len(mic)):
+            self._finish_port(position)
         return self._mono_out.copy()
 
-    def _run_port(self, count: int) -> None:
-        position = 0
-        while position := self._run(position, count):
+    def _finish_port(self, position: int) -> None:
+        """Go on from where the kernel has stopped for a task."""
+        while position:
             self._do_tasks(position)
+            position = self._run(position, len(self._out))
 
     def _process_in_parts(self, mic: Array, far: Array) -> Array:
         out, capacity = np.empty((len(mic), 1), np.float32), len(self.chain.port.out)

@@ -75,6 +75,17 @@ def test_a_second_device_400_ms_later_is_learned_within_seconds():
     assert ratio_db(mic, run(linear(tail_ms=800), mic, far), 6) > 18
 
 
+@pytest.mark.parametrize("epsilon", [None, 1.0])
+@pytest.mark.parametrize("second_ms", [-100, 170])
+def test_the_shorter_tail_of_high_frequencies_follows_each_arrival(second_ms, epsilon):
+    rate = 48000
+    far = noise(8, rate=rate)
+    mic = echo(far, room(160, 80, rate=rate))
+    mic += echo(far, 0.4 * room(160 + second_ms, 80, seed=1, rate=rate))
+    out = run(aec.EchoCanceller(rate, suppress=False, epsilon=epsilon), mic, far)
+    assert ratio_db(mic, out, 6, rate=rate) > 25
+
+
 def test_an_early_arrival_is_found_with_two_far_end_channels():
     far = np.c_[talker("far", 10), speech(10, seed=3)]
     mic = two_arrivals(far[:, 0], -40, 0.3, 10) + echo(far[:, 1], room(161, seed=2))

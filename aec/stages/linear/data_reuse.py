@@ -23,6 +23,7 @@ from aec.stages.linear.kalman_filter import (
     rescore_error,
     subtract_echo,
 )
+from aec.stages.linear.tap_prior import TapPrior
 
 # Stored frames (480 ms); a longer history gained nothing.
 PAST_FRAMES = 48
@@ -86,7 +87,7 @@ def reuse_frames(
     reuse: DataReuse,
     model: KalmanFilter,
     far: FarSpectra,
-    prior: Array,
+    prior: TapPrior,
     transform: Transform,
     activity: float,
 ) -> None:
@@ -99,7 +100,7 @@ def reuse_frames(
         state.seed = next_random(state.seed)
         slot = (far.scalars[0].newest + 1 + state.seed % (state.stored - 1)) % len(reuse.past)
         frame = reuse.past[slot]
-        predict(model, far, slot, transform, reuse.unit_gains)
+        predict(model, far, slot, prior, transform, reuse.unit_gains)
         subtract_echo(model, frame[_MIC])
         rescore_error(model, transform, frame[_ROBUST_WEIGHTS], frame[_NOISE])
         adapt(model, far, slot, prior, _STEP, _COVARIANCE_GAIN, 0.0, 0.0, np.inf)

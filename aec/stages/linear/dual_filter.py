@@ -158,7 +158,7 @@ def predict_frame(engine: DualFilter, transform: Transform, far: Array, gains: A
     """Run both filters over one frame of the far end. `gains` scale their estimates by bin."""
     add_frame(engine.far, transform, far)
     engine.scalars[0].far_power = weighted_power(engine.far, engine.prior.shape)
-    predict_both(engine.main, engine.shadow, engine.far, transform, gains)
+    predict_both(engine.main, engine.shadow, engine.far, engine.prior, transform, gains)
 
 
 @routine
@@ -225,7 +225,6 @@ def learn_frame(engine: DualFilter, transform: Transform, freeze_main: bool) -> 
     """Adapt to the frame that was filtered."""
     state, far, reuse = engine.scalars[0], engine.far, engine.reuse
     newest, activity = far.scalars[0].newest, engine.gain.scalars[0].activity
-    prior = engine.prior.shape
     state.pending_leakage += activity * _WEIGHT_LEAKAGE
     leakage = state.pending_leakage if state.pending_leakage > _LEAKAGE_BATCH else 0.0
     state.pending_leakage -= leakage
@@ -240,7 +239,7 @@ def learn_frame(engine: DualFilter, transform: Transform, freeze_main: bool) -> 
         noise, floor = activity * noise, activity * floor * state.prior_variance
         ceiling = _MAX_UNCERTAINTY * state.prior_variance
         step, covariance_gain = step_scale * _STEP, step_scale * _COVARIANCE_GAIN
-        adapt(model, far, newest, prior, step, covariance_gain, noise, floor, ceiling)
+        adapt(model, far, newest, engine.prior, step, covariance_gain, noise, floor, ceiling)
         constrain(model, transform)
         if leakage:
             scale_weights(model, 1.0 - leakage)
@@ -250,7 +249,7 @@ def learn_frame(engine: DualFilter, transform: Transform, freeze_main: bool) -> 
     store_frame(reuse, newest, engine.mic, engine.main)
     shadow_leads = freeze_main or state.shadow_power < state.main_power
     leader = reuse.shadow if shadow_leads else reuse.main
-    reuse_frames(reuse, leader, far, prior, transform, activity)
+    reuse_frames(reuse, leader, far, engine.prior, transform, activity)
 
 
 @routine

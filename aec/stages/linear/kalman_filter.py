@@ -14,6 +14,7 @@ from aec.kernels.maths import TINY_POWER, copy, shift_left
 from aec.kernels.odft import Transform, forward, forward_each, inverse, inverse_each
 from aec.kernels.simd import (
     LANES,
+    Vector,
     conj,
     flat,
     load,
@@ -36,6 +37,7 @@ from aec.stages.linear.robust_weight import (
     robust_weight,
     widen_weights,
 )
+from aec.stages.linear.tap_prior import TapPrior
 
 # The observation noise is estimated as the error's power, smoothed per frame (30 ms) so that it
 # follows the onset of a voice. It is then weighted by 4 dB, by trial.
@@ -92,19 +94,29 @@ def make_kalman_filter(settings: Settings) -> KalmanFilter:
 
 @routine
 def predict(
-    model: KalmanFilter, far: FarSpectra, newest: int, transform: Transform, gains: Array
+    model: KalmanFilter,
+    far: FarSpectra,
+    newest: int,
+    prior: TapPrior,
+    transform: Transform,
+    gains: Array,
 ) -> None:
     """Estimate the echo of the frame in slot `newest`. `gains` scale it: (part, bin)."""
-    _filter_far(model, model, far, newest, False)
+    _filter_far(model, model, far, newest, prior, False)
     _synthesise_echo(model, transform, gains)
 
 
 @routine
 def predict_both(
-    first: KalmanFilter, second: KalmanFilter, far: FarSpectra, transform: Transform, gains: Array
+    first: KalmanFilter,
+    second: KalmanFilter,
+    far: FarSpectra,
+    prior: TapPrior,
+    transform: Transform,
+    gains: Array,
 ) -> None:
     """`predict` for the newest frame and two filters, which then share each load of the far end."""
-    _filter_far(first, second, far, far.scalars[0].newest, True)
+    _filter_far(first, second, far, far.scalars[0].newest, prior, True)
     for model in (first, second):
         _synthesise_echo(model, transform, gains)
 
@@ -124,30 +136,41 @@ def subtract_echo(model: KalmanFilter, mic: Array) -> None:
 
 @routine
 def _filter_far(
-    first: KalmanFilter, second: KalmanFilter, far: FarSpectra, newest: int, both: bool
+    first: KalmanFilter,
+    second: KalmanFilter,
+    far: FarSpectra,
+    newest: int,
+    prior: TapPrior,
+    both: bool,
 ) -> None:
-    """Fill `echo_spectrum` and `residual` of the `first` filter, or of `both`."""
+    """Fill `echo_spectrum` and `residual` of the `first` filter, or of `both`.
+
+    The weights are read in their order in memory, as fetching them takes most of the time.
+    """
     channels, partitions, bins = first.uncertainty.shape
+    for model in (first, second):
+        for k in range(0, bins, LANES):
+            store(model.echo_spectrum, k, make_complex(0.0, 0.0))
+            store(model.residual, LANES + k, splat(TINY_POWER))
     if is_silent(far, newest, partitions):
-        channels = 0
-    for k in range(0, bins, LANES):
-        echo = second_echo = make_complex(0.0, 0.0)
-        residual = second_residual = splat(TINY_POWER)
-        for channel in range(channels):
-            slot = newest
-            for p in range(partitions):
+        return
+    for channel in range(channels):
+        slot = newest
+        for p in range(partitions):
+            for k in range(0, prior.bins[p], LANES):
                 x = load_complex(far.spectra, (channel, slot, k))
-                echo += load_complex(first.weights, (channel, p, k)) * x
-                residual += load(first.uncertainty, (channel, p, k)) * power(x)
+                _add_partition(first, channel, p, k, x)
                 if both:
-                    second_echo += load_complex(second.weights, (channel, p, k)) * x
-                    second_residual += load(second.uncertainty, (channel, p, k)) * power(x)
-                slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0
-        store(first.echo_spectrum, k, echo)
-        store(first.residual, LANES + k, residual)
-        if both:
-            store(second.echo_spectrum, k, second_echo)
-            store(second.residual, LANES + k, second_residual)
+                    _add_partition(second, channel, p, k, x)
+            slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0
+
+
+@routine
+def _add_partition(model: KalmanFilter, channel: int, p: int, k: int, x: Vector) -> None:
+    echo = load_complex(model.echo_spectrum, k) + load_complex(model.weights, (channel, p, k)) * x
+    residual = load(model.residual, LANES + k) + load(model.uncertainty, (channel, p, k)) * power(x)
+    store(model.echo_spectrum, k, echo)
+    store(model.residual, LANES + k, residual)
 
 
 @routine
@@ -182,7 +205,7 @@ def adapt(
     model: KalmanFilter,
     far: FarSpectra,
     newest: int,
-    prior: Array,
+    prior: TapPrior,
     step: float,
     covariance_gain: float,
     process_noise: float,
@@ -206,14 +229,14 @@ def adapt(
         store(inverse_power, k, inverse_expected * covariance_gain)
         store(model.step, k, load_complex(model.error_spectrum, k) * (inverse_expected * step))
     if model.epsilon > 0.0:
-        _compensate_tls_bias(model, far, step / covariance_gain)
+        _compensate_tls_bias(model, far, prior, step / covariance_gain)
     for channel in range(channels):
         slot = newest
         for p in range(partitions):
             x, weights = far.spectra[channel, slot], model.weights[channel, p]
-            uncertainty, added = model.uncertainty[channel, p], prior[p] * process_noise_floor
-            limit = prior[p] * ceiling
-            for k in range(0, bins, LANES):
+            uncertainty = model.uncertainty[channel, p]
+            added, limit = prior.shape[p] * process_noise_floor, prior.shape[p] * ceiling
+            for k in range(0, prior.bins[p], LANES):
                 bins_x, variance = load_complex(x, k), load(uncertainty, k)
                 w = load_complex(weights, k) + conj(bins_x) * load_complex(model.step, k) * variance
                 store(weights, k, w)
@@ -226,7 +249,9 @@ def adapt(
 
 
 @routine
-def _compensate_tls_bias(model: KalmanFilter, far: FarSpectra, step: float) -> None:
+def _compensate_tls_bias(
+    model: KalmanFilter, far: FarSpectra, prior: TapPrior, step: float
+) -> None:
     """The paper's total-least-squares term e²w/(ε + |w|²), bin by bin.
 
     Noise in the reference biases the weights towards zero, and this term cancels that bias.
@@ -245,9 +270,10 @@ def _compensate_tls_bias(model: KalmanFilter, far: FarSpectra, step: float) -> N
         growth *= step
         for channel in range(channels):
             for p in range(partitions):
-                factor = 1.0 + growth * load(model.uncertainty, (channel, p, k))
-                weights = load_complex(model.weights, (channel, p, k))
-                store(model.weights, (channel, p, k), weights * factor)
+                if k < prior.bins[p]:
+                    factor = 1.0 + growth * load(model.uncertainty, (channel, p, k))
+                    weights = load_complex(model.weights, (channel, p, k))
+                    store(model.weights, (channel, p, k), weights * factor)
 
 
 @routine

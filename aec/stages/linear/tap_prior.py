@@ -1,14 +1,20 @@
 """Where along the filter the echo is expected: the prior variance of each partition's weights.
 
 An arrival is the direct sound of one loudspeaker, and the room's decay follows it. There is one
-arrival, at the start of the filter, until the arrival detector finds another.
+arrival, at the start of the filter, until the arrival detector finds another. High frequencies die
+away sooner, so the partitions long after an arrival leave them out.
 """
 
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from aec.kernels.jit import routine
 from aec.kernels.maths import dot, fill, shift_left
-from aec.kernels.state import Array, Scalars, scalars, zeros
+from aec.kernels.simd import LANES
+from aec.kernels.state import Array, Scalars, constant, scalars, zeros
+from aec.limits import DEFAULT_TAIL_MS
 from aec.settings import Settings
 from aec.stages.path_change import RESTORE, PathChange
 
@@ -25,29 +31,43 @@ _SPEECH_BINS = 80  # up to 4 kHz: weights above may never have been excited
 # An arrival within 6 dB of the first may become the strongest as the far end's spectrum changes.
 _RIVAL_LEVEL = 0.25
 _MAX_ADDED_LEVEL = 0.99  # so that the first arrival stays the main one
+# Above this frequency, the tail shortens in inverse proportion. In the median measured room, that
+# leaves about 10 dB less of the echo there than the whole tail does under 4 kHz.
+_WHOLE_TAIL_HZ = 8000
 
 
 class TapPrior(NamedTuple):
     shape: Array  # (partition,): the result, which sums to 1
+    bins: NDArray[np.int64]  # (partition,): how many of its lowest bins the filters use
     levels: Array  # (partition,): the power of an arrival that starts there, over the main one's
     added_shape: Array  # (partition,): the part of `shape` that is due to the latest new arrival
     energies: Array  # scratch
+    bins_by_age: NDArray[np.int64]  # the same, by the partitions since an arrival
     scalars: Scalars
 
 
 def make_tap_prior(settings: Settings) -> TapPrior:
     assert settings.frame >= _SPEECH_BINS
     prior = TapPrior(
-        zeros(settings.partitions),
-        zeros(settings.partitions),
-        zeros(settings.partitions),
-        zeros(settings.partitions),
+        shape=zeros(settings.partitions),
+        bins=zeros(settings.partitions, dtype=np.int64),
+        levels=zeros(settings.partitions),
+        added_shape=zeros(settings.partitions),
+        energies=zeros(settings.partitions),
+        bins_by_age=constant(_bins_by_age(settings), np.int64),
         # The partitions at which the main arrival starts, and the last that is nearly as strong.
-        scalars(main_partition=0, last_strong_partition=0),
+        scalars=scalars(main_partition=0, last_strong_partition=0),
     )
     prior.levels[0] = 1.0
     _update_shape(prior)
     return prior
+
+
+def _bins_by_age(settings: Settings) -> np.ndarray:
+    """As whole vectors. A tail under the default is shortened only where the default would be."""
+    tail_partitions = max(settings.partitions, settings.frames_in(DEFAULT_TAIL_MS))
+    highest_hz = _WHOLE_TAIL_HZ * tail_partitions / np.arange(1, settings.partitions + 1)
+    return np.minimum(LANES * np.ceil(highest_hz / settings.bin_hz / LANES), settings.frame)
 
 
 @routine
@@ -88,8 +108,11 @@ def _update_shape(prior: TapPrior) -> None:
     """At each partition, the prior is the highest of the arrivals' decays."""
     state, levels = prior.scalars[0], prior.levels
     state.main_partition = state.last_strong_partition = 0
-    envelope = summed = 0.0
+    envelope, summed, last_arrival = 0.0, 0.0, 0
     for p in range(len(levels)):
+        if levels[p]:
+            last_arrival = p
+        prior.bins[p] = prior.bins_by_age[p - last_arrival]
         envelope = max(_DECAY * envelope, levels[p])
         prior.shape[p] = envelope + _FLOOR
         summed += envelope + _FLOOR

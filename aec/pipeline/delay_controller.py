@@ -133,10 +133,8 @@ def control_delay(
         return
 
     # An echo is unexplained if it is coherent with the far end and the filter does not remove it.
-    elsewhere = (
-        abs(found.guess_frames * controller.mic.shape[1] - found.lag) > controller.latest_peak
-    )
-    coherent = found.guess_significance > SIGNIFICANT and (elsewhere or not echo.converged)
+    may_have_moved = not echo.converged or _guess_is_a_jump(controller, estimator, echo_state)
+    coherent = found.guess_significance > SIGNIFICANT and may_have_moved
     unexplained = coherent and state.error_ratio > USEFUL_ERROR_RATIO
     unchecked = not echo.converged or found.lag != state.checked_lag
     misplaced = _is_misplaced(controller, engine.prior, found.lag, delay, echo.converged)
@@ -148,6 +146,18 @@ def control_delay(
         state.task = ADD_ARRIVAL
     if state.task != NOTHING:
         state.wait_frames = _FRAMES_BETWEEN_TASKS
+
+
+@routine
+def _guess_is_a_jump(
+    controller: DelayController, estimator: DelayEstimator, echo_state: EchoState
+) -> bool:
+    """Not if the same sound has already come by the present path: that is a second device."""
+    found, (evidence_frames, frame) = estimator.scalars[0], controller.mic.shape
+    later = found.guess_frames * frame - found.lag
+    if later > controller.latest_peak:
+        return echo_state.scalars[0].unconfirmed_frames > later // frame + evidence_frames
+    return later < -controller.latest_peak
 
 
 @routine

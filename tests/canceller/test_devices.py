@@ -1,5 +1,7 @@
 """Devices whose echo is not one fixed linear path: clipping, compression and other arrivals."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.signal import butter, lfilter, sosfilt
@@ -73,6 +75,17 @@ def test_a_second_device_400_ms_later_is_learned_within_seconds():
     far = talker("far", 9)
     mic = two_arrivals(far, 400, 0.5, 9)
     assert ratio_db(mic, run(linear(tail_ms=800), mic, far), 6) > 18
+
+
+@pytest.mark.parametrize("source", [speech, partial(talker, "far")])
+def test_a_second_device_beyond_the_tail_is_no_jump_of_the_delay(source):
+    far, canceller, delays_ms = source(15), linear(), []
+    mic = echo(far, room(60, 80)) + echo(far, 0.5 * room(460, 80)) + noise(15, -75, seed=1)
+    for chunks in zip(np.split(mic, 150), np.split(far, 150), strict=True):
+        canceller.process(*chunks)
+        delays_ms.append(canceller.stats.delay_ms)
+    assert delays_ms[20:] == pytest.approx([60] * 130, abs=1)
+    assert canceller.stats.faults == (aec.Fault.LONG_ECHO,)
 
 
 @pytest.mark.parametrize("epsilon", [None, 1.0])

@@ -172,7 +172,9 @@ def make_chain(settings: Settings, weights: Weights) -> Chain:
         readout=make_readout(settings),
         suppressing=settings.suppress,
         whole_frames=settings.low_latency,
-        scalars=scalars(filled=0, frames=0, **dict.fromkeys(OPTIONAL_STAGES, 1)),
+        scalars=scalars(
+            filled=0, frames=0, denoise=int(settings.denoise), **dict.fromkeys(OPTIONAL_STAGES, 1)
+        ),
     )
 
 
@@ -181,6 +183,7 @@ def configure_chain(chain: Chain, settings: Settings) -> None:
 
     They act from the next frame on. Its window fades in over the last one, so there is no click.
     """
+    chain.scalars["denoise"] = settings.denoise
     configure_gains(chain.gains, settings)
     configure_comfort_noise(chain.comfort, settings)
     configure_deep_filter(chain.deep_filter, settings)

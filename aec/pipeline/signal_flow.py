@@ -241,7 +241,7 @@ def _postfilter(chain: Chain) -> None:
     detect_near_end(chain.near_end, outputs[VOICE])
     if chain.suppressing:
         may_echo = chain.far_activity.scalars[0].may_echo > 0
-        denoise = chain.gains.scalars[0].denoise > 0
+        denoise = chain.scalars[0].denoise > 0
         gains_in_use = may_echo or denoise
         denoise = denoise and not holds_key_tone(chain.key_tones, error)
         if gains_in_use or chain.scalars[0].frames % _IDLE_DECODER_STRIDE == 0:

@@ -8,7 +8,7 @@ from numpy.random import default_rng
 from scipy.signal import correlate
 
 from tests.signals import RATE, noise, room, speech
-from tools.simulation import desk, devices, transmission
+from tools.simulation import desk, devices, sources, transmission
 from tools.simulation.acoustics import with_modes
 from tools.simulation.calls import draw_call
 from tools.simulation.corpus import Corpus
@@ -98,6 +98,14 @@ def test_the_coding_error_goes_to_the_part_that_caused_it():
     np.testing.assert_allclose(coded.mic, codec(parts.mic), atol=1e-6)
     assert not coded.near[: RATE - 320].any()
     assert level_db((coded.mic - coded.near)[late]) < level_db((coded.mic - parts.near)[late]) - 10
+
+
+def test_a_whisper_has_the_envelope_of_its_speech_and_no_pitch():
+    buzz = (np.arange(2 * RATE) % 100 == 0) * (np.arange(2 * RATE) < RATE).astype(np.float32)
+    whisper = sources.whispered(np.random.default_rng(0), buzz)
+    assert level_db(whisper[:RATE]) == pytest.approx(level_db(buzz[:RATE]), abs=3)
+    assert level_db(whisper[-RATE // 2 :] + 1e-9) < level_db(whisper[:RATE]) - 60
+    assert abs(np.corrcoef(whisper[100:RATE], whisper[: RATE - 100])[0, 1]) < 0.1
 
 
 def test_the_loudspeaker_comes_and_goes_from_the_first_second(corpus):

@@ -28,7 +28,7 @@ from tools.suppressor import examples
 torch = pytest.importorskip("torch", reason="needs the train extra")
 transformers = pytest.importorskip("transformers", reason="needs the train extra")
 
-from tools.suppressor import layers, replay  # noqa: E402
+from tools.suppressor import call_stream, layers  # noqa: E402
 from tools.suppressor.__main__ import main  # noqa: E402
 from tools.suppressor.band_loss import band_losses  # noqa: E402
 from tools.suppressor.batches import make_batch  # noqa: E402
@@ -155,7 +155,9 @@ def test_the_inputs_of_the_network_do_not_depend_on_the_suppressor():
     on_loudspeaker = np.arange(len(far)) > 4 * RATE
     call = Call(far[:, None], echo(far, room()) * on_loudspeaker + near, near, 0 * near)
     real = examples.segments_of(call, Settings(RATE), shipped_weights())
-    simulated = examples.segments_of(call, examples.DEFAULT_SETTINGS, replay.smallest_weights())
+    simulated = examples.segments_of(
+        call, examples.DEFAULT_SETTINGS, call_stream.smallest_weights()
+    )
     np.testing.assert_array_equal(simulated["inputs"], real["inputs"])
 
 
@@ -173,6 +175,19 @@ def losses_with_open_gains(echo_db, near_kind=NearKind.SILENT):
 def test_one_loud_band_of_echo_costs_more_than_a_faint_echo_in_all():
     one_band = losses_with_open_gains(torch.where(torch.arange(BANDS) == 6, 30, -70))
     assert one_band["audible echo"] > 2 * losses_with_open_gains(0)["audible echo"]
+
+
+@pytest.mark.parametrize(("near_db", "is_clear"), [(20, True), (0, False)])
+def test_a_clear_band_that_is_wholly_removed_still_has_a_gradient(near_db, is_clear):
+    levels_db = torch.zeros(1, 6, 9, 16, 4)
+    levels_db[:, examples.NEAR, :, 3, 0] = near_db
+    targets = (levels_db - examples.LOWEST_POWER_DB) / examples.POWER_STEP_DB
+    gains = torch.full((1, 9, 16, 2, 4), -30.0, requires_grad=True)
+    named = band_losses(gains, torch.zeros(1, 9), targets, torch.full((1, 9), NearKind.TONES))
+    (named["clear bands, echo"] + named["clear bands, noise"]).backward()
+    expected = torch.zeros(gains.shape, dtype=torch.bool)
+    expected[:, :, 3, :, 0] = is_clear
+    assert torch.equal(gains.grad < -1e-3, expected)
 
 
 def test_noise_and_tones_must_not_be_taken_for_a_voice():
@@ -243,23 +258,23 @@ def test_the_output_losses_are_least_for_gains_that_keep_the_voice_and_no_more(t
     assert best["attenuation"] < muted["attenuation"] / 100
 
 
-def test_each_call_is_simulated_once_and_used_a_few_times_in_order(monkeypatch):
+def test_each_call_is_simulated_once_and_used_once_in_order(monkeypatch):
     simulated, seen = [], Counter()
-    monkeypatch.setattr(replay, "make_batch", lambda segments, octaves: segments)
+    monkeypatch.setattr(call_stream, "make_batch", lambda segments, octaves: segments)
 
     def simulate(number):
         simulated.append(number)
         return [(number, index) for index in range(3)]
 
-    buffer = replay.ReplayBuffer(simulate, 0, replay.Position(1))
+    stream = call_stream.CallStream(simulate, 0, call_stream.Position(1))
     for step in range(600):
-        segments, states = buffer.draw(step)
+        segments, states = stream.draw(step)
         indices = torch.tensor([[index] for _, index in segments])
         assert ((states == indices) | (indices == 0)).all()
-        buffer.keep_state(indices + 1)
+        stream.keep_state(indices + 1)
         seen.update(segments)
     assert len(simulated) == len(set(simulated)) > 600
-    assert {seen[number, index] for number in range(210, 450) for index in range(3)} == {8}
+    assert {seen[number, index] for number in range(600) for index in range(3)} == {1}
 
 
 def test_the_learning_rate_does_not_depend_on_the_length_of_a_run_until_its_decay():
@@ -282,7 +297,7 @@ def test_a_run_that_moves_with_its_checkpoint_ends_with_the_same_weights(
 ):
     # Few and short calls, so that some end, and others begin, after the run has resumed.
     for name, value in {"BATCH_CLIPS": 6, "_SLOTS": 7, "_CALL_SECONDS": (4, 4, 4, 4)}.items():
-        monkeypatch.setattr(replay, name, value)
+        monkeypatch.setattr(call_stream, name, value)
     monkeypatch.setattr("tools.suppressor.loss._VALIDATION_CALL_SECONDS", 4)
     whole, first, second, third = (tmp_path / name for name in "abcd")
     options = "--whisper", tiny_whisper, "--validation-calls", 1
@@ -311,7 +326,7 @@ def test_a_run_that_moves_with_its_checkpoint_ends_with_the_same_weights(
 
 
 def test_a_second_process_simulates_the_same_calls(tmp_path, corpus_folder):
-    simulate, here = replay.simulator(Corpus(corpus_folder, tmp_path), 3), []
+    simulate, here = call_stream.simulator(Corpus(corpus_folder, tmp_path), 3), []
     with prefetching(lambda n: here.append(n) or simulate(n), corpus_folder, tmp_path, 3) as fetch:
         calls = {number: fetch(number) for number in range(4)}
     assert len(here) < len(calls)

@@ -46,8 +46,15 @@ def draw_call(rng: Generator, corpus: Corpus, seconds: int) -> Call:
     count, chance = scene.count, scene.chance
     playback = rng.choice(["loudspeaker", "headset", "nothing"], p=[0.86, 0.09, 0.05])
     echo_dbfs = rng.uniform(-38, -17) if chance(0.75) else rng.uniform(-55, -8)
+    near, kind = np.zeros(count, np.float32), NearKind.SILENT
+    if chance(0.78 if playback == "loudspeaker" else 0.95):
+        near, kind = _near_end(scene, playback == "headset")
+        near = at_level(near, np.clip(echo_dbfs + rng.normal(-3, 8), -52, -14))
+
     if playback == "nothing":  # but the reference may have a noise floor
         channels = [sources.steady_noise(rng, count) * gain(rng.uniform(-130, -45))]
+    elif kind == NearKind.VOICE and chance(0.08):
+        channels, echo_dbfs = [_played_back(scene, near)], echo_dbfs - rng.uniform(0, 18)
     else:
         channels = [_far_end(scene) for _ in range(2 if chance(0.04) else 1)]
     echo = np.zeros(count, np.float32)
@@ -56,11 +63,6 @@ def draw_call(rng: Generator, corpus: Corpus, seconds: int) -> Call:
     far = np.stack(channels, axis=1)
     if chance(0.15):  # noise of the loopback, which is in the reference but is not played
         far += sources.steady_noise(rng, count)[:, None] * far.std() * gain(rng.uniform(-50, -15))
-
-    near, kind = np.zeros(count, np.float32), NearKind.SILENT
-    if chance(0.78 if playback == "loudspeaker" else 0.95):
-        near, kind = _near_end(scene, playback == "headset")
-        near = at_level(near, np.clip(echo_dbfs + rng.normal(-3, 8), -52, -14))
     parts = _microphone(scene, Parts(echo, near, _noise(scene, max(echo_dbfs, -35))))
     return Call(far, parts.mic, parts.near, parts.noise, kind, scene.change_at, scene.telephone)
 
@@ -99,23 +101,34 @@ def _far_end(scene: Scene) -> Signal:
     return np.clip(far, -1, 1)
 
 
+def _played_back(scene: Scene, near: Signal) -> Signal:
+    """The user's own voice as the far end: monitored at once, or returned by the other side."""
+    delay_s = scene.rng.uniform(0.02, 0.06) if scene.chance(0.5) else scene.rng.uniform(0.1, 2)
+    far = np.r_[np.zeros(int(delay_s * RATE), np.float32), near][: scene.count]
+    return np.clip(at_level(far, scene.rng.uniform(-36, -17)), -1, 1)
+
+
 def _near_end(scene: Scene, headset: bool) -> tuple[Signal, NearKind]:
     rng, corpus, count, chance = scene.rng, scene.corpus, scene.count, scene.chance
     source, kind = rng.random(), NearKind.VOICE
-    if source < 0.035:
+    if source < 0.06:
         kind = NearKind.MUSIC
         near = corpus.music.excerpt(rng, count, 1.3) if chance(0.6) else sources.music(rng, count)
-    elif source < 0.05:
+    elif source < 0.07:
         near, kind = sources.tones(rng, count), NearKind.TONES
-    elif source < 0.08:
+    elif source < 0.1:
         near = corpus.singing.excerpt(rng, count, 1.5)
-    elif source < 0.125:
+    elif source < 0.14:
         near = sources.formant_voice(rng, count) * (
             random_curve(rng, count, 2) > rng.uniform(-2, 0.5)
         )
+    elif source < 0.18:
+        near, kind = sources.key_tones(rng, count), NearKind.TONES
     else:
         pause_s, spurt_s = rng.choice([0.02, 0.3, 1.5, 3]), rng.choice([0.15, 0.6, 2, 2, 4, 6, 6])
         near = talk(rng, partial(corpus.clean_speech.draw, rng), count, pause_s, spurt_s)
+        if chance(0.04):
+            near = sources.whispered(rng, near)
     if chance(0.5 if headset else 0.8):
         late_s = rng.uniform(0.3, 2.5) if chance(0.4) else rng.uniform(2, 0.6 * count / RATE)
         near = np.r_[np.zeros(int(late_s * RATE), np.float32), near][:count]

@@ -27,6 +27,8 @@ def draw_echo(scene: Scene, channels: list[Signal]) -> Signal:
         later = delays + rng.integers(15 * _MS, 400 * _MS)
         second = at_level(_device_echo(scene, played[0], later), rng.uniform(-18, 2))
         echo = at_level(echo, 0) + second
+    if chance(0.07):  # the microphone's gain is changed, which acts on the reverberation at once
+        echo[scene.alternating(scene.count / RATE / 3)] *= gain(rng.uniform(-20, 20))
     return echo * gate
 
 
@@ -59,6 +61,10 @@ def _delays(scene: Scene) -> Signal:
         step = rng.choice([10 * _MS, 20 * _MS, *rng.integers([1, 100], [100, 1200])])
         stepped = abs(delays[moment] + step * rng.choice([-1, 1]))
         delays[moment:] = any_delay() if chance(0.4) else stepped
+    if chance(0.04):  # a jitter buffer repeats or drops a pitch period now and then
+        for moment in rng.integers(2 * RATE, count, int(count / RATE / rng.uniform(1, 4))):
+            period = rng.integers(2 * _MS, 15 * _MS)
+            delays[moment:] = np.abs(delays[moment:] + period * rng.choice([-1, 1]))
     if chance(0.1 if scene.clean_device else 0.3):
         drift_ppm = np.clip(rng.laplace(0, 90), -500, 500)
         delays += np.arange(count) * drift_ppm * 1e-6

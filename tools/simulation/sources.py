@@ -1,6 +1,7 @@
 """Source signals at 16 kHz: speech, tones, music and background noise."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 import soxr
@@ -91,6 +92,31 @@ def tones(rng: Generator, count: int) -> Signal:
         out[position : position + len(beep)] = beep[: count - position]
         position += int((on_s + off_s) * RATE)
     return at_level(out, -26)
+
+
+def key_tones(rng: Generator, count: int) -> Signal:
+    """A telephone keypad (DTMF, ITU-T Q.23), pressed by hand or dialled from memory."""
+    out, position = np.zeros(count + RATE, np.float32), 0
+    on_s, mean_off_s = rng.uniform(0.05, 0.25), 0.1 * 2 ** rng.uniform(0, 3.5)
+    while position < count:
+        time_s = np.arange(int(on_s * rng.uniform(0.8, 1.25) * RATE)) / RATE
+        hz = rng.choice([697, 770, 852, 941]), rng.choice([1209, 1336, 1477, 1633])
+        low, high = np.sin(2 * np.pi * (np.outer(hz, time_s) + rng.random((2, 1))))
+        out[position : position + len(time_s)] = low + high * gain(rng.uniform(-4, 4))
+        position += len(time_s) + int((0.04 + rng.exponential(mean_off_s)) * RATE)
+    return at_level(out[:count], -26)
+
+
+def whispered(rng: Generator, speech: Signal) -> Signal:
+    """A vocoder whose bands are driven by noise alone. A whisper has little under 500 Hz."""
+    edges_hz = np.geomspace(rng.uniform(300, 600), 7800, 21)
+    out = np.zeros(len(speech), np.float32)
+    for band_hz in pairwise(edges_hz):
+        band = butter(2, band_hz, "band", fs=RATE, output="sos")
+        envelope = per_sample(sosfilt(band, speech).reshape(-1, 160).std(axis=1), 160)
+        carrier = sosfilt(band, rng.standard_normal(len(speech)))
+        out += envelope * carrier / carrier.std()
+    return out
 
 
 def formant_voice(rng: Generator, count: int) -> Signal:

@@ -12,9 +12,9 @@ import click
 from aec.files.atomic import make_folder
 from aec.stages.postfilter.network import WEIGHTS_FILE
 from tools.simulation.corpus import Corpus
+from tools.suppressor.call_stream import CallStream, simulator
 from tools.suppressor.loss import VALIDATION_CALLS, summary, validate, validation_calls
 from tools.suppressor.prefetch import prefetching
-from tools.suppressor.replay import ReplayBuffer, simulator
 from tools.suppressor.run import Run, Schedule
 from tools.suppressor.train import (
     CHECKPOINT_NAME,
@@ -61,7 +61,7 @@ def main(context: click.Context) -> None:
     show_default=True,
     help="The recogniser's name on the Hugging Face hub, or its folder.",
 )
-@click.option("--two-cores", is_flag=True, help="Simulate the calls in a second process.")
+@click.option("--two-cores", is_flag=True, help="Simulate the calls on a second core.")
 @_validation_option
 def train_command(
     corpus: Path,
@@ -100,8 +100,8 @@ def train_command(
     )
     calls = prefetching(here, corpus, work / _DECODED, run.seed) if two_cores else nullcontext(here)
     with calls as simulate:
-        buffer = ReplayBuffer(simulate, run.seed, run.position)
-        train(run, buffer, validation, whisper, work, last_step)
+        stream = CallStream(simulate, run.seed, run.position)
+        train(run, stream, validation, whisper, work, last_step)
 
 
 @main.command()

@@ -14,15 +14,18 @@ from tools.simulation.calls import NearKind
 from tools.suppressor import examples
 from tools.suppressor.examples import COMPRESSION, LOWEST_POWER_DB, POWER_STEP_DB
 
-# For each head: its name, the weight of its gains' error, and that of audible residual. Unlike the
-# loss on the output, the first still has a gradient where a gain is clipped at 1.
-_HEADS = (("echo", 3.0, 0.27), ("noise", 1.8, 0.054))
+# For each head: its name, and the weights of its gains' error, of audible residual and of removing
+# a clear band. Unlike the loss on the output, the first has a gradient at a gain clipped at 1.
+_HEADS = (("echo", 3.0, 0.33, 0.4), ("noise", 1.8, 0.065, 0.08))
 # Residual is most audible where nobody speaks. There it counts in dB over the background noise, or
 # over a floor this far under the call's typical error.
 _AUDIBLE_RANGE_DB = 30.0
 _SPEECH_MARGIN_FRAMES = 3  # 30 ms on either side of speech are masked by it
 # A residual of this natural logarithm (10 dB) counts double, as listeners judge by the worst leak.
 _LOUD_RESIDUAL = 2.3
+# A band in which the near end has this many times the power of all else (6 dB) should keep at least
+# this logarithm of a gain (-3 dB). Unlike the other terms, this one still pulls at a gain near 0.
+_CLEAR_RATIO, _LEAST_CLEAR_LOG_GAIN = 4.0, -0.35
 _VOICE_WEIGHT = 0.3
 # A voice under the echo and the noise is hard to tell from residual echo, so missing it costs less.
 _FAINT_VOICE_COST = 0.15
@@ -48,12 +51,21 @@ def band_losses(
     floor = near + 10 ** (-_AUDIBLE_RANGE_DB / 10)
     unwanted, masking = (echo * pause, (echo + noise) * pause), (floor + noise, floor)
     log_gains = functional.logsigmoid(gain_logits.movedim(3, 0).contiguous()).unbind()
-    for head, (name, gain_weight, audible_weight) in enumerate(_HEADS):
+    clear = _clear_shares(near, noise + echo) * (near_kind != NearKind.SILENT)[..., None, None]
+    for head, (name, gain_weight, audible_weight, clear_weight) in enumerate(_HEADS):
         error = torch.exp(log_gains[head] * COMPRESSION) - ideal_gains[head] / 255
         named[f"{name} gains"] = gain_weight * (loudness * error.square()).mean()
         residual = torch.exp(2 * log_gains[head]) * unwanted[head]
         named[f"audible {name}"] = audible_weight * _audibility(residual, masking[head])
+        removed = (_LEAST_CLEAR_LOG_GAIN - log_gains[head]).relu()
+        named[f"clear bands, {name}"] = clear_weight * (clear * removed).sum((2, 3)).mean()
     return named
+
+
+def _clear_shares(near: Tensor, other: Tensor) -> Tensor:
+    """Each band's share of its frame's power, or 0 unless the near end is clear in it."""
+    powers = (near + other) * _BAND_WIDTHS
+    return powers / powers.sum((2, 3), keepdim=True) * (near > _CLEAR_RATIO * other)
 
 
 def _voice_loss(logits: Tensor, near_kind: Tensor, faint: Tensor) -> Tensor:

@@ -9,10 +9,10 @@ from torch import Tensor
 from tools.simulation.corpus import Corpus
 from tools.suppressor.band_loss import band_losses
 from tools.suppressor.batches import BATCH_CLIPS, Batch, make_batch
+from tools.suppressor.call_stream import Purpose, smallest_weights
 from tools.suppressor.examples import draw_example
 from tools.suppressor.model import Model
 from tools.suppressor.output_loss import SpeechDistance, output_losses
-from tools.suppressor.replay import Stream, smallest_weights
 
 VALIDATION_CALLS = 120
 _VALIDATION_CALL_SECONDS = 15
@@ -29,7 +29,7 @@ def losses(
 
 def validation_calls(corpus: Corpus, count: int) -> list[np.ndarray]:
     """The same calls in every run, whatever its seed."""
-    rngs = (Stream.VALIDATION.rng(0, number) for number in range(count))
+    rngs = (Purpose.VALIDATION.rng(0, number) for number in range(count))
     return [draw_example(rng, corpus, smallest_weights(), _VALIDATION_CALL_SECONDS) for rng in rngs]
 
 

@@ -1,4 +1,4 @@
-"""Simulates calls ahead of the training, in a second process."""
+"""Simulates calls ahead of the training, in other processes."""
 
 import multiprocessing
 from collections.abc import Callable, Iterator
@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from tools.simulation.corpus import Corpus
-from tools.suppressor.replay import simulator
+from tools.suppressor.call_stream import simulator
 
-_CALLS_AHEAD = 60  # 400 steps and 400 MB: enough to outlast a busy minute on the other core
+_CALLS_AHEAD = 60  # 45 steps and 400 MB: enough to even out calls of any length
+_WORKERS = 2  # simulating takes longer than training, so one of them shares the training's core
 
 
 @contextmanager
@@ -30,7 +31,7 @@ def prefetching(
         future = futures.pop(number, None)
         return simulate(number) if future is None or future.cancel() else future.result()
 
-    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    pool = ProcessPoolExecutor(_WORKERS, multiprocessing.get_context("spawn"))
     try:
         yield fetch
     finally:

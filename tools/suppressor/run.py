@@ -11,9 +11,9 @@ from torch import Tensor
 
 from aec.files.atomic import replacing
 from aec.stages.postfilter.features import FEATURE_SET
+from tools.suppressor.call_stream import Position
 from tools.suppressor.model import Model, Sizes
 from tools.suppressor.muon import Muon
-from tools.suppressor.replay import Position
 
 _WARM_UP_STEPS = 100
 # Of a phase: in these last steps, the learning rate falls linearly to zero. At the peak rate, the

@@ -12,10 +12,10 @@ import torch
 
 from aec.files.atomic import replacing
 from aec.stages.postfilter.network import WEIGHTS_FILE
+from tools.suppressor.call_stream import CallStream
 from tools.suppressor.loss import losses, summary, validate
 from tools.suppressor.model import Model
 from tools.suppressor.output_loss import SpeechDistance
-from tools.suppressor.replay import ReplayBuffer
 from tools.suppressor.run import Run
 
 CHECKPOINT_NAME, WEIGHTS_NAME = "checkpoint.pt", "weights.npz"
@@ -29,7 +29,7 @@ _TUNING_WEIGHTS = {"audible echo": 1.5, "audible noise": 1.5, "voice": 1.5, "att
 
 def train(
     run: Run,
-    buffer: ReplayBuffer,
+    stream: CallStream,
     validation_calls: Callable[[], list[np.ndarray]],
     whisper: str,
     work: Path,
@@ -42,10 +42,10 @@ def train(
     started = time.process_time()
     for step in range(run.steps_done + 1, last_step + 1):
         speech, weights = (_speech_distance(whisper), _TUNING_WEIGHTS) if run.tuning else (None, {})
-        named, state = losses(run.model, *buffer.draw(step), speech)
+        named, state = losses(run.model, *stream.draw(step), speech)
         loss = torch.stack([term * weights.get(name, 1) for name, term in named.items()]).sum()
         run.step(loss)
-        buffer.keep_state(state)
+        stream.keep_state(state)
         recent.append(loss.item())
         if step % _CHECKPOINT_STEPS and step != last_step:
             continue

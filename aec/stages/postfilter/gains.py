@@ -48,15 +48,14 @@ def make_gains(settings: Settings) -> Gains:
         constant(bands - lower),
         constant(PLACES[-_TOP_BANDS:], np.uint32),
         zeros(LANES),
-        scalars(denoise=0, exponent=0.0),
+        scalars(exponent=0.0),
     )
     configure_gains(gains, settings)
     return gains
 
 
 def configure_gains(gains: Gains, settings: Settings) -> None:
-    state = gains.scalars[0]
-    state.denoise, state.exponent = settings.denoise, gain_exponent(settings.strength)
+    gains.scalars[0].exponent = gain_exponent(settings.strength)
 
 
 @routine

@@ -16,7 +16,7 @@ from tools.suppressor.examples import COMPRESSION, LOWEST_POWER_DB, POWER_STEP_D
 
 # For each head: its name, and the weights of its gains' error, of audible residual and of removing
 # a clear band. Unlike the loss on the output, the first has a gradient at a gain clipped at 1.
-_HEADS = (("echo", 3.0, 0.33, 0.4), ("noise", 1.8, 0.065, 0.08))
+_HEADS = (("echo", 3.0, 0.33, 0.25), ("noise", 1.8, 0.065, 0.03))
 # Residual is most audible where nobody speaks. There it counts in dB over the background noise, or
 # over a floor this far under the call's typical error.
 _AUDIBLE_RANGE_DB = 30.0
@@ -30,7 +30,7 @@ _VOICE_WEIGHT = 0.3
 # A voice under the echo and the noise is hard to tell from residual echo, so missing it costs less.
 _FAINT_VOICE_COST = 0.15
 # A false alarm interrupts a voice agent, unless there is a true voice within 300 ms.
-_FALSE_ALARM_COST, _ALARM_MARGIN_FRAMES = 6.0, 30
+_FALSE_ALARM_COST, _ALARM_MARGIN_FRAMES = 3.0, 30
 
 _LOG_POWER_PER_STEP = POWER_STEP_DB * math.log(10) / 10
 _BAND_WIDTHS = torch.tensor(EDGES_HZ).diff().reshape(-1, GROUP_BANDS) / EDGES_HZ[-1]

@@ -14,7 +14,7 @@ from tools.suppressor.synthesis import suppressed
 
 SpeechDistance = Callable[[Tensor, Tensor], Tensor]
 
-_SPECTRUM_WEIGHT, _SPEECH_WEIGHT, _ATTENUATION_WEIGHT = 15.0, 1.0, 0.6
+_SPECTRUM_WEIGHT, _SPEECH_WEIGHT, _ATTENUATION_WEIGHT = 15.0, 1.0, 0.4
 _MISSING_EXTRA_COST = 0.3  # a magnitude that is too small costs this much more than one too large
 # Where the near end has this many times the power of all that is unwanted, 20 ms of it may be
 # attenuated by no more than this natural logarithm of a power ratio (2 dB).

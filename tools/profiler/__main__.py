@@ -89,7 +89,7 @@ def frames(runs: int) -> None:
             frame_us = np.min(each_run_ns, axis=0) / 1000
             figures = {
                 "Mean µs": frame_us[BUSY].mean(),
-                "Slowest µs": frame_us.max(),
+                "Slowest µs": frame_us[BUSY].max(),
                 "Idle µs": frame_us[IDLE].mean(),
             }
             report.add(f"{name}, {sample_rate // 1000} kHz", figures)

@@ -95,6 +95,10 @@ def store_pairs(array: np.ndarray, index: tuple[int, int], value: Lanes) -> None
         _reach(array, first + i * stride, size_bytes=8)[:] = pair
 
 
+def look_up(row: np.ndarray, positions: Lanes) -> Lanes:
+    return Lanes(row[positions.values.astype(np.uint32)])
+
+
 def shuffle(order: tuple[int, ...]) -> Callable[..., Lanes]:
     lanes = np.array(order)
     return lanewise(lambda *vectors: np.concatenate(vectors)[lanes])

@@ -53,6 +53,8 @@ store = _operation(
 # Two adjacent floats, repeated; and a vector stored as 8 such pairs, at the index (first, stride).
 splat_pair = _operation(REAL, plain.splat_pair, lambda e, array, index: e.splat_pair(array, index))
 store_pairs = _operation(NOTHING, plain.store_pairs, lambda e, a, at, x: e.store_pairs(a, at, x))
+# The values of a row at 16 positions, which are rounded down. None may be negative.
+look_up = _operation(REAL, plain.look_up, lambda e, row, positions: e.look_up(row, positions))
 # A one-dimensional view of an array; `reshape` would call out of the kernel each time.
 flat = _operation(FLAT_ARRAY, plain.flat, lambda e, array: e.flat(array))
 
@@ -64,9 +66,9 @@ maximum = _operation(REAL, plain.maximum, lambda e, a, b: e.pick(">", a, b))
 minimum = _operation(REAL, plain.minimum, lambda e, a, b: e.pick("<", a, b))
 
 reverse = _shuffle(*reversed(range(16)))
-swap_halves = _shuffle(*range(8, 16), *range(8))
-lower_halves = _shuffle(*range(8), *range(16, 24))
-upper_halves = _shuffle(*range(8, 16), *range(24, 32))
+# One half of the first vector, and then the same half of the second in reverse.
+mirror_lower = _shuffle(*range(8), *reversed(range(16, 24)))
+mirror_upper = _shuffle(*range(8, 16), *reversed(range(24, 32)))
 interleave_lower = _shuffle(*(lane + second for lane in range(8) for second in (0, 16)))
 interleave_upper = _shuffle(*(lane + second for lane in range(8, 16) for second in (0, 16)))
 

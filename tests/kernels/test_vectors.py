@@ -86,20 +86,22 @@ def test_integers_pass_as_their_bits(compiled):
 
 
 def test_shuffles_and_pairs(compiled):
-    def run(a, b, out):
+    def run(a, b, places, out):
         x, y = load(a, 0), load(b, 0)
-        store(out, (0, 0), simd.swap_halves(x))
-        store(out, (1, 0), simd.lower_halves(x, y))
-        store(out, (2, 0), simd.upper_halves(x, y))
+        store(out, (0, 0), simd.look_up(b, load(places, 0)))
+        store(out, (1, 0), simd.mirror_lower(x, y))
+        store(out, (2, 0), simd.mirror_upper(x, y))
         store(out, (3, 0), simd.interleave_lower(x, y))
         store(out, (4, 0), simd.interleave_upper(x, y))
         store(out, (5, 0), simd.splat_pair(a, 3))
         simd.store_pairs(simd.flat(out), (6 * LANES + 1, 4), x)
 
     out, x, y = zeros(8, LANES), A[:LANES], B[:LANES]
-    compiled(run)(A, B, out)
+    places = np.arange(LANES) * 7 % len(B)
+    compiled(run)(A, B, table(places + 0.9), out)
+    mirrored = np.r_[x[:8], y[7::-1], x[8:], y[:7:-1]]
     spread = np.pad(x.reshape(8, 2), [(0, 0), (1, 1)]).ravel()
-    expected = np.r_[x[8:], x[:8], x[:8], y[:8], x[8:], y[8:], np.c_[x, y].ravel(), [*A[3:5]] * 8]
+    expected = np.r_[B[places], mirrored, np.c_[x, y].ravel(), [*A[3:5]] * 8]
     np.testing.assert_array_equal(out.ravel(), np.r_[expected, spread])
 
 

@@ -12,7 +12,7 @@ from aec.stages.linear.kalman_filter import taps_of
 from aec.stages.linear.loudspeaker import distort, make_loudspeaker
 from aec.stages.linear.mic_clipping import make_mic_clipping
 from aec.stages.linear.preemphasis import deemphasise, emphasise
-from aec.stages.linear.robust_weight import make_robust, measure_scale, robust_weight
+from aec.stages.linear.robust_weight import make_robust, measure_scale, robust_weight, weigh_errors
 from aec.stages.linear.tap_prior import make_tap_prior
 from aec.stages.path_change import RESET, RESTORE, SHIFT, make_path_change
 from tests.compiled import compiled
@@ -101,6 +101,16 @@ def test_the_score_keeps_typical_errors_and_rejects_an_impulse():
     compiled(measure_scale)(robust, errors)
     weights = [robust_weight(robust.weights, robust.scalars[0].steps_per_unit, e) for e in errors]
     assert weights[0] < 1e-4 < 0.8 < np.median(weights)
+
+
+def test_both_engines_weigh_an_error_alike_and_a_nan_stays_within_the_table():
+    robust, errors = make_robust(3.0), noise(0.01)
+    compiled(measure_scale)(robust, errors)
+    errors[:3], weights = (np.nan, -np.inf, 5.0), np.empty_like(errors)
+    compiled(weigh_errors)(robust, 1.0, errors, np.ones_like(errors), weights)
+    steps_per_unit = np.float32(robust.scalars[0].steps_per_unit)
+    expected = [robust_weight(robust.weights, steps_per_unit, error) for error in errors[3:]]
+    np.testing.assert_array_equal(weights, np.r_[0, 0, 0, expected])
 
 
 @pytest.mark.slow

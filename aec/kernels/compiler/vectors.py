@@ -121,6 +121,14 @@ class Emitter:
             self.builder.store(pair, self.builder.bitcast(address, pair.type.as_pointer()), align=4)
             place = self.builder.add(place, stride)
 
+    def look_up(self, row: Typed, positions: Typed) -> Any:
+        indices, values = self.builder.fptosi(positions.value, _WORDS), _FLOATS(None)
+        for lane in map(ir.IntType(32), range(LANES)):
+            index = Typed(types.uint32, self.builder.extract_element(indices, lane))
+            value = self.builder.load(self.pointer(row, index))
+            values = self.builder.insert_element(values, value, lane)
+        return values
+
     def _load_four(self, array: Typed, index: Typed, kind: Any) -> list[Any]:
         first = self.builder.bitcast(self.pointer(array, index), kind.as_pointer())
         addresses = (self.builder.gep(first, [ir.IntType(32)(i)]) for i in range(4))

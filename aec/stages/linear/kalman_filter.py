@@ -34,7 +34,7 @@ from aec.stages.linear.robust_weight import (
     make_robust,
     measure_scale,
     reset_scale,
-    robust_weight,
+    weigh_errors,
     widen_weights,
 )
 from aec.stages.linear.tap_prior import TapPrior
@@ -177,11 +177,7 @@ def _add_partition(model: KalmanFilter, channel: int, p: int, k: int, x: Vector)
 def score_error(model: KalmanFilter, transform: Transform, valid: Array) -> None:
     """Pass the error through the TACLDM score in the time domain, where an impulse stands out."""
     measure_scale(model.robust, model.error)
-    steps_per_unit = np.float32(model.robust.scalars[0].steps_per_unit)
-    for i in range(valid.size):
-        model.robust_weights[i] = valid[i] * robust_weight(
-            model.robust.weights, steps_per_unit, model.error[i]
-        )
+    weigh_errors(model.robust, 1.0, model.error, valid, model.robust_weights)
     for i in range(0, valid.size, LANES):
         store(model.scratch, i, load(model.robust_weights, i) * load(model.error, i))
     widen_weights(model.robust, model.error, valid, model.robust_weights)

@@ -166,28 +166,24 @@ def _filter_curves(speaker: Loudspeaker, model: KalmanFilter, far: FarSpectra, f
     """`first` is the partition at which the main arrival starts."""
     _, channels, slots, _, _ = speaker.spectra.shape
     stop = min(first + _PARTITIONS, slots)
-    curve_slot = (speaker.scalars[0].newest + first) % slots
-    far_slot = (far.scalars[0].newest + first) % far.spectra.shape[1]
+    first_slot = (speaker.scalars[0].newest + first) % slots
+    first_far_slot = (far.scalars[0].newest + first) % far.spectra.shape[1]
     for k in range(0, speaker.echoes.shape[2], LANES):
-        error = load_complex(model.error_spectrum, k)
-        whitening = 1.0 / sqrt(load(model.noise, k) + power(error))
-        for curve in range(_CURVES):
-            echo = make_complex(0.0, 0.0)
-            for channel in range(channels):
-                slot = curve_slot
-                for p in range(first, stop):
-                    weights = load_complex(model.weights, (channel, p, k))
-                    echo += weights * load_complex(speaker.spectra, (curve, channel, slot, k))
-                    slot = slot + 1 if slot + 1 < slots else 0
-            store(speaker.echoes, (curve, k), echo * whitening)
-        echo = make_complex(0.0, 0.0)
+        soft = hard = even = linear = make_complex(0.0, 0.0)
         for channel in range(channels):
-            slot = far_slot
+            slot, far_slot = first_slot, first_far_slot
             for p in range(first, stop):
                 weights = load_complex(model.weights, (channel, p, k))
-                echo += weights * load_complex(far.spectra, (channel, slot, k))
-                slot = slot + 1 if slot + 1 < far.spectra.shape[1] else 0
-        store(speaker.echoes, (_CURVES, k), echo * whitening)
+                soft += weights * load_complex(speaker.spectra, (0, channel, slot, k))
+                hard += weights * load_complex(speaker.spectra, (1, channel, slot, k))
+                even += weights * load_complex(speaker.spectra, (2, channel, slot, k))
+                linear += weights * load_complex(far.spectra, (channel, far_slot, k))
+                slot = slot + 1 if slot + 1 < slots else 0
+                far_slot = far_slot + 1 if far_slot + 1 < far.spectra.shape[1] else 0
+        error = load_complex(model.error_spectrum, k)
+        whitening = 1.0 / sqrt(load(model.noise, k) + power(error))
+        for row, echo in ((0, soft), (1, hard), (2, even), (_CURVES, linear)):
+            store(speaker.echoes, (row, k), echo * whitening)
         # Doubled, as the error fills half of its window and the echoes all of theirs.
         store(speaker.echoes, (_CURVES + 1, k), error * (whitening * 2.0))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from aec.filters.score import tacldm_score, tacldm_slope
 from aec.kernels.jit import routine
-from aec.kernels.simd import LANES, load, magnitude, minimum, splat, total
+from aec.kernels.simd import LANES, load, look_up, magnitude, minimum, splat, store, total
 from aec.kernels.state import Array, Scalars, Single, constant, scalars, zeros
 from aec.limits import DEFAULT_GAMMA
 
@@ -58,15 +58,22 @@ def measure_scale(robust: Robust, errors: Array) -> None:
 
 
 @routine
+def weigh_errors(robust: Robust, gain: float, errors: Array, valid: Array, weights: Array) -> None:
+    """Fill `weights` with `valid` times the `robust_weight` of `gain` times each error."""
+    steps_per_unit = robust.scalars[0].steps_per_unit * gain
+    for i in range(0, errors.size, LANES):
+        steps = minimum(magnitude(load(errors, i)) * steps_per_unit, _TABLE_STEPS - 1)
+        store(weights, i, load(valid, i) * look_up(robust.weights, steps))
+
+
+@routine
 def widen_weights(robust: Robust, errors: Array, valid: Array, weights: Array) -> None:
     """Make `weights` fit for measuring the error's power: at least as wide as the default score.
 
     A narrow score keeps only the samples that happen to fit, by which any filter would look good.
     """
     if robust.gamma < DEFAULT_GAMMA:
-        steps_per_unit = np.float32(robust.scalars[0].steps_per_unit * robust.gamma / DEFAULT_GAMMA)
-        for i in range(valid.size):
-            weights[i] = valid[i] * robust_weight(robust.weights, steps_per_unit, errors[i])
+        weigh_errors(robust, robust.gamma / DEFAULT_GAMMA, errors, valid, weights)
 
 
 @routine

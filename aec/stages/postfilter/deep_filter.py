@@ -79,8 +79,9 @@ def deep_filter(
     rows, padded, past = stage.taps, stage.padded, stage.past
     phase_signs = load(stage.phase_signs, 0)
     for k in range(len(stage.places)):
+        place = stage.places[k]
         for tap in range(TAPS):
-            rows[tap, k] = taps[np.uintp(tap * BANDS + stage.places[k])]
+            rows[tap, k] = taps[np.uintp(tap * BANDS + place)]
     for k in range(0, len(stage.places), LANES):
         store(padded, LANES + k, load_complex(error, k))
     for k in range(0, len(stage.places), LANES):

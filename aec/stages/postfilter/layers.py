@@ -30,7 +30,7 @@ Codes = NDArray[np.uint8]
 _BLOCK = len(BLOCK_ORDER)  # inputs that one `dot_bytes` takes
 _BLOCK_BYTES = _BLOCK * LANES
 # Outputs of a grouped layer, and vectors of a dense one, that share each load of the inputs.
-_GROUPED_TILE, _DENSE_TILE = 4, 2
+_TILE = 4
 # Adding this rounds a float32 to a whole number, and leaves that number in its lowest bits.
 _ROUNDER = float(1 << 23)
 
@@ -53,9 +53,9 @@ def make_grouped_linear(
     weights: np.ndarray, bias: np.ndarray, zero_points: ArrayLike
 ) -> GroupedLinear:
     """`weights` are (output, input), `bias` is (output, group), and `zero_points` are by input."""
-    assert len(weights) % _GROUPED_TILE == 0 and bias.shape == (len(weights), LANES)
+    assert len(weights) % _TILE == 0 and bias.shape == (len(weights), LANES)
     blocks, offsets, scales = _quantised(weights * np.float32(STEP), bias.T, zero_points)
-    tiles = blocks.reshape(-1, _GROUPED_TILE, *blocks.shape[1:]).swapaxes(1, 2)
+    tiles = blocks.reshape(-1, _TILE, *blocks.shape[1:]).swapaxes(1, 2)
     packed = constant(tiles.reshape(*tiles.shape[:2], -1), np.int8)
     return GroupedLinear(packed, constant(offsets.T, np.int32), constant(scales))
 
@@ -64,10 +64,10 @@ def make_linear(
     weights: np.ndarray, bias: np.ndarray, zero_points: ArrayLike, steps: ArrayLike
 ) -> Linear:
     """`weights` are (output, input). The outputs are padded with zeros to whole tiles."""
-    padding = -len(bias) % (_DENSE_TILE * LANES)
+    padding = -len(bias) % (_TILE * LANES)
     padded = np.pad(weights * np.asarray(steps, np.float32), [(0, padding), (0, 0)])
     blocks, offsets, scales = _quantised(padded, np.pad(bias, (0, padding)), zero_points)
-    words = blocks.view(np.int32).reshape(-1, _DENSE_TILE, LANES, blocks.shape[1], _BLOCK // 4)
+    words = blocks.view(np.int32).reshape(-1, _TILE, LANES, blocks.shape[1], _BLOCK // 4)
     tiles = np.ascontiguousarray(words.transpose(0, 3, 1, 4, 2)).view(np.int8)
     packed = constant(tiles.reshape(*tiles.shape[:2], -1), np.int8)
     return Linear(packed, constant(offsets, np.int32), constant(scales))
@@ -126,7 +126,7 @@ def grouped_linear(layer: GroupedLinear, codes: Codes, out: Array) -> None:
     """Apply `layer` to the first blocks of `codes`, and fill the first rows of `out`."""
     weights, bias, scales = layer.weights, layer.bias, layer.scales
     for tile in range(len(weights)):
-        unit = tile * _GROUPED_TILE
+        unit = tile * _TILE
         a, b = load(bias, (unit, 0)), load(bias, (unit + 1, 0))
         c, d = load(bias, (unit + 2, 0)), load(bias, (unit + 3, 0))
         for block in range(weights.shape[1]):
@@ -143,13 +143,17 @@ def grouped_linear(layer: GroupedLinear, codes: Codes, out: Array) -> None:
 
 @routine
 def linear(layer: Linear, codes: Codes, out: Array) -> None:
-    weights = layer.weights
+    weights, bias, scales = layer.weights, layer.bias, layer.scales
     for tile in range(len(weights)):
-        first, second = tile * _DENSE_TILE * LANES, (tile * _DENSE_TILE + 1) * LANES
-        a, b = load(layer.bias, first), load(layer.bias, second)
+        unit = tile * _TILE * LANES
+        a, b = load(bias, unit), load(bias, unit + LANES)
+        c, d = load(bias, unit + 2 * LANES), load(bias, unit + 3 * LANES)
         for block in range(weights.shape[1]):
             inputs = splat_block(codes, block * _BLOCK)
             a = dot_bytes(a, inputs, load_block(weights, (tile, block, 0)))
             b = dot_bytes(b, inputs, load_block(weights, (tile, block, _BLOCK_BYTES)))
-        store(out, first, bits_of(a) * load(layer.scales, first))
-        store(out, second, bits_of(b) * load(layer.scales, second))
+            c = dot_bytes(c, inputs, load_block(weights, (tile, block, 2 * _BLOCK_BYTES)))
+            d = dot_bytes(d, inputs, load_block(weights, (tile, block, 3 * _BLOCK_BYTES)))
+        for sums in (a, b, c, d):
+            store(out, unit, bits_of(sums) * load(scales, unit))
+            unit += LANES

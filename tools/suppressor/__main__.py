@@ -61,7 +61,7 @@ def main(context: click.Context) -> None:
     show_default=True,
     help="The recogniser's name on the Hugging Face hub, or its folder.",
 )
-@click.option("--two-cores", is_flag=True, help="Simulate the calls on a second core.")
+@click.option("--two-cores", is_flag=True, help="Simulate the calls in other processes.")
 @_validation_option
 def train_command(
     corpus: Path,

@@ -87,17 +87,22 @@ def test_microphones_share_their_gains():
 
 
 @pytest.mark.slow
-def test_stretches_join_without_a_seam_and_report_progress(monkeypatch):
+@pytest.mark.parametrize("suppress", [False, True])
+def test_stretches_join_without_a_seam_and_report_progress(monkeypatch, suppress):
     monkeypatch.setattr(refine, "_STRETCH_S", 10)
     far, shown, rows = speech(27.03, seed=1), [], []
     wanted = np.r_[silence(5), speech(22.03, seed=2)] + noise(27.03, -75)
     sources = (ArraySource(x[:, None], RATE) for x in (echo(far, PATH) + wanted, far))
-    run = Run(*sources, {}, lambda label, done, total: label == "Cancelling" and shown.append(done))
+    options = {"suppress": suppress}
+    run = Run(
+        *sources, options, lambda label, done, _: label == "Cancelling" and shown.append(done)
+    )
     run.look_ahead()
     out = np.concatenate(list(run.output(lambda signals, row: rows.append(signals.out))))
     np.testing.assert_array_equal(np.concatenate(rows), out)
     by_second_db = {s: drop_db(wanted, out[:, 0] - wanted, s, s + 1) for s in range(5, 27)}
-    assert min(by_second_db[s] for s in (7, 8, 9, 10, 17, 18)) > 35  # joins: 8-10 and 16-18 s
+    if not suppress:  # the suppressor's own errors would hide a seam
+        assert min(by_second_db[s] for s in (7, 8, 9, 10, 16, 17, 18)) > 40  # joins: 8-10, 16-18 s
     assert np.median(list(by_second_db.values())) > 40
     assert min(by_second_db.values()) > 20  # where it falls back to the streaming result
     assert nmsd_db(run.echo_path(), PATH) < -25

@@ -182,12 +182,17 @@ def test_a_clear_band_that_is_wholly_removed_still_has_a_gradient(near_db, is_cl
     levels_db = torch.zeros(1, 6, 9, 16, 4)
     levels_db[:, examples.NEAR, :, 3, 0] = near_db
     targets = (levels_db - examples.LOWEST_POWER_DB) / examples.POWER_STEP_DB
-    gains = torch.full((1, 9, 16, 2, 4), -30.0, requires_grad=True)
-    named = band_losses(gains, torch.zeros(1, 9), targets, torch.full((1, 9), NearKind.TONES))
-    (named["clear bands, echo"] + named["clear bands, noise"]).backward()
-    expected = torch.zeros(gains.shape, dtype=torch.bool)
+
+    def gradient(logit):
+        gains = torch.full((1, 9, 16, 2, 4), logit, requires_grad=True)
+        named = band_losses(gains, torch.zeros(1, 9), targets, torch.full((1, 9), NearKind.TONES))
+        (named["clear bands, echo"] + named["clear bands, noise"]).backward()
+        return gains.grad
+
+    expected = torch.zeros(1, 9, 16, 2, 4, dtype=torch.bool)
     expected[:, :, 3, :, 0] = is_clear
-    assert torch.equal(gains.grad < -1e-3, expected)
+    assert torch.equal(gradient(-30.0) < 0, expected)
+    torch.testing.assert_close(gradient(-30.0), gradient(-5.0), rtol=0.01, atol=0)
 
 
 def test_noise_and_tones_must_not_be_taken_for_a_voice():

@@ -42,7 +42,7 @@ class TapPrior(NamedTuple):
     levels: Array  # (partition,): the power of an arrival that starts there, over the main one's
     added_shape: Array  # (partition,): the part of `shape` that is due to the latest new arrival
     energies: Array  # scratch
-    bins_by_age: NDArray[np.int64]  # the same, by the partitions since an arrival
+    bins_by_age: NDArray[np.int64]  # `bins`, by the partitions since an arrival
     scalars: Scalars
 
 

@@ -6,7 +6,7 @@ Nothing here imports numba, which takes longer to load than a canceller takes to
 import ctypes
 import threading
 from collections.abc import Callable
-from functools import update_wrapper
+from functools import partial, update_wrapper
 from typing import Any, TypeVar
 
 from aec.kernels import interpreter, layout, machine_code
@@ -18,6 +18,8 @@ FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 # Routines that numba has not been told of yet, each with whether it may use FAST_MATH.
 new_routines: list[tuple[Callable[..., Any], bool]] = []
 _loading = threading.Lock()
+# Declaring the arguments would double the cost of a call. Undeclared, an int goes as a C int.
+entry_at = ctypes.CFUNCTYPE(ctypes.c_int64)
 
 
 def routine(function: Function) -> Function:
@@ -51,27 +53,26 @@ class Kernel:
         return self.bind(*arguments)()
 
     def bind(self, *leading: Any) -> Callable[..., int]:
-        """Fix the first arguments, which makes a call cheap. The others must be ints."""
+        """Fix the first arguments, which makes a call cheap. The others must be 32-bit ints."""
         kinds, words = layout.flatten(leading)
         if interpreter.is_enabled():
             return interpreter.bind(self.function, leading)
         if kinds not in self.entries:
-            self._load(kinds, self.function.__code__.co_argcount - len(leading))
-        entry, table = self.entries[kinds], ctypes.c_void_p(words.ctypes.data)
+            self._load(kinds)
+        entry = partial(self.entries[kinds], ctypes.c_void_p(words.ctypes.data))
 
         def call(*integers: int, _kept_alive: object = (leading, words)) -> int:
-            result = entry(table, *integers)
+            result = entry(*integers)
             if result == layout.RAISED:
                 raise RuntimeError(f"the kernel {self.function.__name__} raised an exception")
             return result
 
         return call
 
-    def _load(self, kinds: layout.Layout, integers: int) -> None:
-        prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * integers)
+    def _load(self, kinds: layout.Layout) -> None:
         with _loading:
             if kinds not in self.entries:  # or another thread was first
-                self.entries[kinds] = prototype(machine_code.address_of(self.function, kinds))
+                self.entries[kinds] = entry_at(machine_code.address_of(self.function, kinds))
 
 
 kernel = Kernel

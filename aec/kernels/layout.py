@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-ENTRY = "aec_kernel"  # int64 ENTRY(int64 *table, int64 ...): the one symbol of an object file
+ENTRY = "aec_kernel"  # int64 ENTRY(int64 *table, int32 ...): the one symbol of an object file
 RAISED = -(1 << 63)  # what it returns after an exception
 
 

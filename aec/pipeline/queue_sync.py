@@ -175,7 +175,7 @@ def _find_loss(
     queued = np.nan_to_num(queue.peek(most).T, posinf=0, neginf=0).clip(-1, 1)
     far = np.hstack([latest_samples(chain.line, delay + length), queued])
     search.far[:, -length:] = far[:, most : most + length]
-    bind_search(chain, search)(partitions, controller.scalars[0].oldest)
+    bind_search(chain, search)(int(partitions), int(controller.scalars[0].oldest))
     match = search.scalars[0]
     plausible_gain = 1 / _MAX_GAIN_CHANGE < match.gain < _MAX_GAIN_CHANGE
     limit = min(backup.scalars[0].error_ratio + _ERROR_RATIO_MARGIN, USEFUL_ERROR_RATIO)

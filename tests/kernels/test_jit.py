@@ -59,7 +59,7 @@ def make_tree():
 
 def test_a_kernel_reads_and_writes_a_tree_of_any_types():
     tree = make_tree()
-    assert visit.bind(tree)(5, 1 << 50) == 5 - (1 << 40)
+    assert visit.bind(tree)(-5, (1 << 31) - 1) == -5 - (1 << 40)
     assert list(tree.out) == [corner(layer) for layer in (tree.first, *tree.others)]
     assert tree.scalars[0].calls == 1
     assert tree.scalars[0].level == pytest.approx(math.log10(3) + math.exp(1.5))

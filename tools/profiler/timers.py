@@ -1,6 +1,5 @@
 """Compiles a kernel with timers around the calls of its routines."""
 
-import ctypes
 import gc
 import re
 import time
@@ -11,7 +10,7 @@ import numpy as np
 
 from aec.kernels import layout, machine_code, processor
 from aec.kernels.compiler import objects
-from aec.kernels.jit import Kernel
+from aec.kernels.jit import Kernel, entry_at
 
 OUTSIDE = "outside the kernel"
 _MAX_TIMERS = 256
@@ -63,9 +62,7 @@ class Timers:
             (code,) = objects.compile_kernel(kernel.function, kinds, [processor.best_target()])
         gc.freeze()
         gc.enable()
-        integers = [ctypes.c_int64] * (kernel.function.__code__.co_argcount - len(arguments))
-        prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *integers)
-        kernel.entries[kinds] = prototype(machine_code.load(code))
+        kernel.entries[kinds] = entry_at(machine_code.load(code))
 
     def time(self, work: Callable[[], object]) -> np.ndarray:
         """The nanoseconds that each of `names` takes in one call of `work`."""

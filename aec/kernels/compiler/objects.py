@@ -64,11 +64,11 @@ def _entry(compiled: Any, layout: Branch, integers: int) -> ir.Module:
     """The C function that unpacks the table and calls the kernel."""
     context, signature = compiled.target_context, compiled.signature
     module = context.create_module(ENTRY)
-    entry = ir.Function(
-        module, ir.FunctionType(WORD, [WORD.as_pointer(), *[WORD] * integers]), ENTRY
-    )
+    shape = ir.FunctionType(WORD, [WORD.as_pointer(), *[ir.IntType(32)] * integers])
+    entry = ir.Function(module, shape, ENTRY)
     builder = ir.IRBuilder(entry.append_basic_block())
-    arguments = [*read_parts(context, builder, layout, entry.args[0]), *entry.args[1:]]
+    arguments = read_parts(context, builder, layout, entry.args[0])
+    arguments += [builder.sext(integer, WORD) for integer in entry.args[1:]]
     callee = context.declare_function(module, compiled.fndesc)
     kind = signature.return_type
     status, result = context.call_conv.call_function(

@@ -14,7 +14,7 @@ from aec.stages.alignment.delay_estimator import (
 )
 from aec.stages.alignment.drift import make_drift, track_drift
 from aec.stages.alignment.path_search import excerpt_samples, find_path, make_path_search
-from aec.stages.alignment.whitening import make_whitener, whiten
+from aec.stages.alignment.whitening import BINS, make_whitener, whiten
 from aec.stages.linear.kalman_filter import make_kalman_filter, set_taps
 from aec.stages.linear.preemphasis import emphasise
 from aec.stages.path_change import RESTORE, make_path_change, request_restore
@@ -42,6 +42,18 @@ def test_the_estimator_finds_a_lag_and_invents_none():
     unrelated = estimate(speech(2, seed=5), far)
     assert unrelated.lag == -1
     assert unrelated.significance < SIGNIFICANT
+
+
+def test_every_distant_lag_is_updated_in_turn():
+    estimator = make_delay_estimator(settings(), 1010, guesses=False)
+    whitener, transform = make_whitener(settings(), 0.0), make_transform(160)
+    whitener.scalars[0].power = estimator.powers[...] = 1e-3
+    for _ in range(4):
+        compiled(store_earlier)(estimator, whitener)
+        compiled(track_delay)(estimator, transform, whitener)
+    updates = np.rint(estimator.long_term.null_power / (BINS * 1e-6))
+    near = estimator.near_lags
+    assert updates.tolist() == [4] * near + [1] * (101 - near)
 
 
 def test_its_guess_follows_a_jump_long_before_its_lag():

@@ -64,12 +64,9 @@ def detect_arrival(
     if state.frames % _STRIDE_FRAMES or first >= stop:
         return
     whiten(detector.white_error, error)
+    accumulate(detector.profile, estimator, detector.white_error, _SMOOTHING, first, stop)
     best, summed = first, 0.0
     for lag in range(first, stop):
-        slot = (estimator.scalars[0].newest + lag) % len(estimator.history)
-        far, far_power = estimator.history[slot], estimator.powers[slot]
-        decay = 1.0 - _SMOOTHING * far_power
-        accumulate(detector.profile, lag, decay, far, far_power, detector.white_error)
         summed += significance[lag]
         if significance[lag] > significance[best]:
             best = lag

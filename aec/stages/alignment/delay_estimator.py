@@ -36,21 +36,22 @@ _FIRST_HITS_NEEDED = 4
 _HITS_NEEDED = 12
 # Added to the null power, so that a few faint frames cannot be significant. It is a quarter of what
 # one frame with sound in all bins adds. By trial.
-_NULL_POWER_FLOOR = 20.0
-_NEGLIGIBLE_NULL_POWER = 1e-9
-# Lags beyond `max_delay_ms` serve only to diagnose a fault, so they are updated every 4th frame.
-_DISTANT_STRIDE = 4
+_NULL_POWER_FLOOR = np.float32(20.0)
+_NEGLIGIBLE_NULL_POWER = np.float32(1e-9)
+# Lags beyond `max_delay_ms` serve only to diagnose a fault, so a frame updates a quarter of them.
+_DISTANT_PARTS = 4
 
 
 class Coherence(NamedTuple):
     cross: Array  # (lag, part, bin)
     null_power: Array  # (lag,): the power that `cross` would have without an echo
     significance: Array  # (lag,)
+    decays: Array  # (lag,): of `cross` in this frame
 
 
 class DelayEstimator(NamedTuple):
     history: Array  # (slot, part, bin): a ring of the earlier signal's whitened spectra
-    powers: Array  # (slot,): their mean power
+    powers: Array  # (slot,): their mean power; twice over, so that all lags are one slice
     long_term: Coherence
     short_term: Coherence  # empty if no guess is wanted
     near_lags: int  # those that are updated in every frame
@@ -60,7 +61,7 @@ class DelayEstimator(NamedTuple):
 
 
 def make_coherence(lags: int) -> Coherence:
-    return Coherence(zeros(lags, 2, BINS), zeros(lags), zeros(lags))
+    return Coherence(zeros(lags, 2, BINS), zeros(lags), zeros(lags), zeros(lags))
 
 
 def make_delay_estimator(
@@ -71,7 +72,7 @@ def make_delay_estimator(
     lags = max(near, settings.frames_in(max_lag_ms))
     return DelayEstimator(
         zeros(lags, 2, BINS),
-        zeros(lags),
+        zeros(2 * lags),
         make_coherence(lags),
         make_coherence(near * guesses),
         near,
@@ -93,93 +94,107 @@ def make_delay_estimator(
 
 @routine
 def store_earlier(estimator: DelayEstimator, earlier: Whitener) -> None:
-    state = estimator.scalars[0]
-    state.newest = (state.newest - 1) % len(estimator.history)
+    state, slots = estimator.scalars[0], len(estimator.history)
+    state.newest = (state.newest - 1) % slots
     copy(flat(earlier.spectrum), flat(estimator.history[state.newest]))
-    estimator.powers[state.newest] = earlier.scalars[0].power
+    for slot in (state.newest, state.newest + slots):
+        estimator.powers[slot] = earlier.scalars[0].power
 
 
 @routine
 def track_delay(estimator: DelayEstimator, transform: Transform, later: Whitener) -> None:
     """Compare this frame of the later signal with the history of the earlier one."""
-    state, lags, near = estimator.scalars[0], len(estimator.history), estimator.near_lags
+    state, guesses = estimator.scalars[0], estimator.short_term.significance
     smoothing = _FAST_SMOOTHING if state.fast_frames else _LONG_TERM_SMOOTHING
     state.fast_frames = max(state.fast_frames - 1, 0)
-    lag = 0
-    while lag < lags:
-        slot = state.newest + lag - lags * (state.newest + lag >= lags)
-        earlier, earlier_power = estimator.history[slot], estimator.powers[slot]
-        decay = 1.0 - smoothing * earlier_power
-        if lag < len(estimator.short_term.cross):
-            _accumulate_both(estimator, lag, decay, earlier, earlier_power, later)
-        else:
-            accumulate(estimator.long_term, lag, decay, earlier, earlier_power, later)
-        lag += 1 if lag + 1 < near else 1 + (state.newest - lag - 1) % _DISTANT_STRIDE
-    if len(estimator.short_term.cross):
-        state.guess_frames = largest(estimator.short_term.significance)
-        state.guess_significance = estimator.short_term.significance[state.guess_frames]
+    near, lags = estimator.near_lags, len(estimator.history)
+    if len(guesses):
+        _accumulate_both(estimator, later, smoothing)
+        state.guess_frames = largest(guesses)
+        state.guess_significance = guesses[state.guess_frames]
+    else:
+        accumulate(estimator.long_term, estimator, later, smoothing, 0, near)
+    part = state.newest % _DISTANT_PARTS
+    first = near + (lags - near) * part // _DISTANT_PARTS
+    stop = near + (lags - near) * (part + 1) // _DISTANT_PARTS
+    accumulate(estimator.long_term, estimator, later, smoothing, first, stop)
     _pick_peak(estimator, transform)
 
 
 @routine
 def accumulate(
     coherence: Coherence,
-    lag: int,
-    decay: float,
-    earlier: Array,
-    earlier_power: float,
-    later: Whitener,
-) -> None:
-    added = BINS * earlier_power * later.scalars[0].power
-    if _is_unchanged(coherence, lag, decay, added):
-        return
-    decays, cross_power = _update_null_power(coherence, lag, decay, added), splat(0.0)
-    for k in range(0, BINS, LANES):
-        product = load_complex(later.spectrum, k) * conj(load_complex(earlier, k))
-        cross_power += _update_cross(coherence, lag, k, decays, product)
-    _update_significance(coherence, lag, cross_power)
-
-
-@routine
-def _accumulate_both(
     estimator: DelayEstimator,
-    lag: int,
-    decay: float,
-    earlier: Array,
-    earlier_power: float,
     later: Whitener,
+    smoothing: float,
+    first: int,
+    stop: int,
 ) -> None:
-    """`accumulate` for the long and the short term, which take the same products."""
-    long, short = estimator.long_term, estimator.short_term
-    added = BINS * earlier_power * later.scalars[0].power
-    if _is_unchanged(long, lag, decay, added) and _is_unchanged(
-        short, lag, SHORT_TERM_DECAY, added
-    ):
+    """Add this frame to the lags from `first` to `stop`. `smoothing` is for a frame of sound."""
+    if not _update_null_powers(coherence, estimator, later, 1.0, smoothing, first, stop):
         return
-    long_decays = _update_null_power(long, lag, decay, added)
-    short_decays = _update_null_power(short, lag, SHORT_TERM_DECAY, added)
-    long_power = short_power = splat(0.0)
-    for k in range(0, BINS, LANES):
-        product = load_complex(later.spectrum, k) * conj(load_complex(earlier, k))
-        long_power += _update_cross(long, lag, k, long_decays, product)
-        short_power += _update_cross(short, lag, k, short_decays, product)
-    _update_significance(long, lag, long_power)
-    _update_significance(short, lag, short_power)
+    for lag in range(first, stop):
+        earlier = estimator.history[_slot_of(estimator, lag)]
+        decay, cross_power = splat(coherence.decays[lag]), splat(0.0)
+        for k in range(0, BINS, LANES):
+            product = load_complex(later.spectrum, k) * conj(load_complex(earlier, k))
+            cross_power += _update_cross(coherence, lag, k, decay, product)
+        coherence.significance[lag] = total(cross_power)
+    _divide_by_null_powers(coherence, first, stop)
 
 
 @routine
-def _is_unchanged(coherence: Coherence, lag: int, decay: float, added: float) -> bool:
-    """True in digital silence, which therefore costs almost nothing."""
-    return added < _NEGLIGIBLE_NULL_POWER and (decay == 1.0 or coherence.null_power[lag] == 0.0)
+def _accumulate_both(estimator: DelayEstimator, later: Whitener, smoothing: float) -> None:
+    """`accumulate` for the near lags of the long and the short term, which share the products."""
+    long, short, near = estimator.long_term, estimator.short_term, estimator.near_lags
+    changes = _update_null_powers(long, estimator, later, 1.0, smoothing, 0, near)
+    changes += _update_null_powers(short, estimator, later, SHORT_TERM_DECAY, 0.0, 0, near)
+    if not changes:
+        return
+    for lag in range(near):
+        earlier = estimator.history[_slot_of(estimator, lag)]
+        long_decay, short_decay = splat(long.decays[lag]), splat(short.decays[lag])
+        long_power = short_power = splat(0.0)
+        for k in range(0, BINS, LANES):
+            product = load_complex(later.spectrum, k) * conj(load_complex(earlier, k))
+            long_power += _update_cross(long, lag, k, long_decay, product)
+            short_power += _update_cross(short, lag, k, short_decay, product)
+        long.significance[lag], short.significance[lag] = total(long_power), total(short_power)
+    for coherence in (long, short):
+        _divide_by_null_powers(coherence, 0, near)
 
 
 @routine
-def _update_null_power(coherence: Coherence, lag: int, decay: float, added: float) -> Vector:
-    """Gives the decay for `cross`. Silence empties both before they decay into denormals."""
-    null_power = decay * decay * coherence.null_power[lag] + added
-    is_kept = null_power > _NEGLIGIBLE_NULL_POWER
-    coherence.null_power[lag] = null_power if is_kept else 0.0
-    return splat(decay if is_kept else 0.0)
+def _slot_of(estimator: DelayEstimator, lag: int) -> np.uintp:
+    slot, slots = estimator.scalars[0].newest + lag, len(estimator.history)
+    return np.uintp(slot - slots * (slot >= slots))
+
+
+@routine
+def _update_null_powers(
+    coherence: Coherence,
+    estimator: DelayEstimator,
+    later: Whitener,
+    silent_decay: float,
+    smoothing: float,
+    first: int,
+    stop: int,
+) -> int:
+    """Also fills `decays`. Gives how many lags change: none in digital silence, which saves time.
+
+    A lag decays by `silent_decay`, less `smoothing` times the earlier signal's power at that lag.
+    Silence empties it before it decays into denormals.
+    """
+    powers = estimator.powers[estimator.scalars[0].newest + first :]
+    null_powers, decays = coherence.null_power[first:stop], coherence.decays[first:stop]
+    later_energy, changes = np.float32(BINS * later.scalars[0].power), 0
+    for i in range(len(decays)):
+        decay = np.float32(silent_decay) - np.float32(smoothing) * powers[i]
+        kept, added = decay * decay * null_powers[i], later_energy * powers[i]
+        changes += (added >= _NEGLIGIBLE_NULL_POWER) | (kept != null_powers[i])
+        is_heard = kept + added > _NEGLIGIBLE_NULL_POWER
+        null_powers[i], decays[i] = (kept + added) * is_heard, decay * is_heard
+    return changes
 
 
 @routine
@@ -191,9 +206,11 @@ def _update_cross(coherence: Coherence, lag: int, k: int, decay: Vector, product
 
 
 @routine
-def _update_significance(coherence: Coherence, lag: int, cross_power: Vector) -> None:
-    null_power = coherence.null_power[lag] + np.float32(_NULL_POWER_FLOOR)
-    coherence.significance[lag] = total(cross_power) / null_power
+def _divide_by_null_powers(coherence: Coherence, first: int, stop: int) -> None:
+    """Turn the cross powers that `significance` holds into significances."""
+    significance, null_powers = coherence.significance[first:stop], coherence.null_power[first:stop]
+    for i in range(len(significance)):
+        significance[i] /= null_powers[i] + _NULL_POWER_FLOOR
 
 
 @routine

@@ -105,6 +105,19 @@ def forward(transform: Transform, samples: Array, offset: int, spectrum: Array) 
 
 
 @routine
+def forward_sliding(transform: Transform, frame: Array, earlier: Array, spectrum: Array) -> None:
+    """Transform a window of the last call's `frame` and this one's, at the cost of one frame.
+
+    `earlier` keeps the part of `spectrum` that the next call needs.
+    """
+    forward(transform, frame, frame.size, spectrum)
+    for k in range(0, spectrum.shape[1], LANES):
+        later = load_complex(spectrum, k)
+        store(spectrum, k, load_complex(earlier, k) + later)
+        store(earlier, k, times_j(later) * load(_ODD_NEGATIVE, 0))  # the same, N samples earlier
+
+
+@routine
 def inverse(transform: Transform, spectrum: Array, offset: int, samples: Array) -> None:
     """Fill `samples` with the inverse transform's window from `offset` (0 or N) on."""
     count, pairs, basis = len(transform.columns), flat(transform.columns), flat(_INVERSE_BASIS)

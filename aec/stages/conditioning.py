@@ -12,7 +12,7 @@ from aec.settings import Settings
 # Float audio may pass full scale, but 30 dB over it is a fault and not a sound.
 _MAX_VALID_LEVEL = 32.0
 # Samples from here to full scale were probably flattened by the converter, which earns a warning.
-_CLIPPED_LEVEL = 0.995
+_CLIPPED_LEVEL = np.float32(0.995)
 # Costs 0.1 dB at 60 Hz, and an offset is gone in a tenth of a second.
 DC_CORNER_HZ = 8.0
 _NEGLIGIBLE_LEVEL = 1e-10  # -200 dBFS: flushed to zero, before it decays into slow denormals
@@ -63,21 +63,19 @@ def condition(conditioner: Conditioner, source: Array, start: int) -> None:
             summed = np.float32(0.0)
         zeros = state.zeros
         for i in range(len(source)):
-            value, offset = source[i, channel], smoothing * summed
-            valid[i] = 1.0
-            if not abs(value) < np.float32(_CLIPPED_LEVEL):
-                if not abs(value) <= _MAX_VALID_LEVEL:
-                    value = offset
-                    valid[i] = 0.0
-                    state.broken += 1
-                elif abs(value) <= 1.0:
-                    state.clipped += 1
-            zeros = zeros + 1 if value == 0 else 0
-            if conditioner.is_mic and zeros >= _MUTED_SAMPLES:
-                samples[i] = 0.0
+            value, valid[i] = source[i, channel], 1.0
+            if 0 < abs(value) < _CLIPPED_LEVEL:
+                zeros = 0
             else:
-                samples[i] = value - offset
-                summed = pole * summed + value
+                zeros = zeros + 1 if value == 0 else 0
+                is_broken = not abs(value) <= _MAX_VALID_LEVEL
+                state.broken += is_broken
+                state.clipped += _CLIPPED_LEVEL <= abs(value) <= 1.0
+                if is_broken or (conditioner.is_mic and zeros >= _MUTED_SAMPLES):
+                    samples[i], valid[i] = 0.0, not is_broken
+                    continue
+            samples[i] = value - smoothing * summed
+            summed = pole * summed + value
         conditioner.sums[channel], state.zeros = summed, zeros
 
 

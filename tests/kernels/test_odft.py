@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from aec.kernels.odft import forward, forward_each, inverse_each, make_transform
+from aec.kernels.odft import forward, forward_each, forward_sliding, inverse_each, make_transform
 from aec.kernels.state import table, zeros
 from tests.compiled import compiled
 
@@ -41,3 +41,13 @@ def test_second_half_and_lowest_bins(bins):
     compiled(forward)(make_transform(bins), samples, bins, spectrum)
     expected = odft(np.r_[np.zeros(bins), samples], bins)[:, :64]
     np.testing.assert_allclose(spectrum, expected, atol=2e-4)
+
+
+@every_size
+def test_a_sliding_window_matches_the_whole_one(bins):
+    signal = np.r_[np.zeros(bins), np.random.default_rng(bins).standard_normal(3 * bins)]
+    transform, earlier, spectrum = make_transform(bins), zeros(2, 64), zeros(2, 64)
+    for start in range(0, 3 * bins, bins):
+        window = signal[start : start + 2 * bins]
+        compiled(forward_sliding)(transform, table(window[bins:]), earlier, spectrum)
+        np.testing.assert_allclose(spectrum, odft(window, bins)[:, :64], atol=2e-4)

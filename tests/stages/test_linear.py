@@ -11,7 +11,7 @@ from aec.stages.linear.divergence_guard import make_guard, subtract_frame
 from aec.stages.linear.kalman_filter import taps_of
 from aec.stages.linear.loudspeaker import distort, make_loudspeaker
 from aec.stages.linear.mic_clipping import make_mic_clipping
-from aec.stages.linear.preemphasis import deemphasise, emphasise
+from aec.stages.linear.preemphasis import deemphasis_responses, deemphasise, emphasise
 from aec.stages.linear.robust_weight import make_robust, measure_scale, robust_weight, weigh_errors
 from aec.stages.linear.tap_prior import make_tap_prior
 from aec.stages.path_change import RESET, RESTORE, SHIFT, make_path_change
@@ -131,5 +131,5 @@ def test_a_clean_loudspeaker_changes_nothing_and_a_learned_one_compresses():
 def test_deemphasis_undoes_emphasis():
     signal, out = speech(0.1), zeros(1600)
     emphasise(signal, 0.83, 0.0, out)
-    deemphasise(out, 0.83, 0.0)
+    deemphasise(out, deemphasis_responses(0.83), 0.0)
     np.testing.assert_allclose(out, signal, atol=1e-6)

@@ -49,7 +49,12 @@ from aec.stages.linear.kalman_filter import (
     subtract_echo,
 )
 from aec.stages.linear.path_gain import PathGain, far_confidence, note_silence, track_levels
-from aec.stages.linear.preemphasis import deemphasise, emphasis_pole, emphasise
+from aec.stages.linear.preemphasis import (
+    deemphasis_responses,
+    deemphasise,
+    emphasis_pole,
+    emphasise,
+)
 from aec.stages.linear.tap_prior import TapPrior, make_tap_prior
 from aec.stages.path_change import RESET, RESTORE, PathChange
 
@@ -106,11 +111,13 @@ class DualFilter(NamedTuple):
     echo: Array  # the result: this frame's estimate
     taps: Array  # scratch: one channel of the path
     pole: float
+    deemphasis: Array  # see `deemphasis_responses`
     scalars: Scalars
 
 
 def make_dual_filter(settings: Settings) -> DualFilter:
     main, shadow = make_kalman_filter(settings), make_kalman_filter(settings)
+    pole = emphasis_pole(settings.sample_rate)
     return DualFilter(
         make_far_spectra(settings, PAST_FRAMES),
         main,
@@ -126,7 +133,8 @@ def make_dual_filter(settings: Settings) -> DualFilter:
         zeros(settings.frame),
         zeros(settings.frame),
         zeros(settings.partitions * settings.frame),
-        emphasis_pole(settings.sample_rate),
+        pole,
+        deemphasis_responses(pole),
         scalars(
             previous_mic=0.0,
             previous_echo=0.0,
@@ -165,7 +173,7 @@ def predict_frame(engine: DualFilter, transform: Transform, far: Array, gains: A
 def preview_echo(engine: DualFilter) -> None:
     """Fill `echo` before the mic is known, with the blend of the frame before."""
     _blend_estimates(engine)
-    deemphasise(engine.echo, engine.pole, engine.scalars[0].previous_echo)
+    deemphasise(engine.echo, engine.deemphasis, engine.scalars[0].previous_echo)
 
 
 @routine
@@ -310,7 +318,7 @@ def finish_echo(engine: DualFilter, correction: Array, mic: Array, restored_mic:
     _blend_estimates(engine)
     for i in range(0, echo.size, LANES):
         store(echo, i, load(echo, i) + load(correction, i))
-    state.previous_echo = deemphasise(echo, engine.pole, state.previous_echo)
+    state.previous_echo = deemphasise(echo, engine.deemphasis, state.previous_echo)
     for i in range(0, echo.size, LANES):
         store(echo, i, load(echo, i) - (load(restored_mic, i) - load(mic, i)))
 

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import TINY_POWER, copy, dot
-from aec.kernels.odft import Transform, forward
+from aec.kernels.maths import TINY_POWER, dot
+from aec.kernels.odft import Transform, forward_sliding
 from aec.kernels.simd import LANES, load, load_complex, power, store
 from aec.kernels.state import Array, Scalars, scalars, zeros
 from aec.settings import Settings
@@ -16,7 +16,8 @@ _POWER_SMOOTHING = 0.1  # per frame, 100 ms: as for the filters' error powers
 class FarSpectra(NamedTuple):
     spectra: Array  # (channel, slot, part, bin): older frames follow slot `newest`
     frame_powers: Array  # (slot,)
-    windows: Array  # (channel, sample): the last two frames
+    earlier: Array  # (channel, part, bin): for `forward_sliding`
+    emphasised: Array  # scratch
     previous: Array  # (channel,): the last sample, before pre-emphasis
     mean_power: Array  # (bin,): of the first channel
     pole: float
@@ -30,30 +31,26 @@ def make_far_spectra(settings: Settings, past_frames: int) -> FarSpectra:
     return FarSpectra(
         zeros(channels, slots, 2, frame),
         zeros(slots),
-        zeros(channels, 2 * frame),
+        zeros(channels, 2, frame),
+        zeros(frame),
         zeros(channels),
         zeros(frame),
         emphasis_pole(settings.sample_rate),
-        scalars(newest=0, stale=0),
+        scalars(newest=0, stale=0, last_energy=0.0),
     )
 
 
 @routine
 def add_frame(far: FarSpectra, transform: Transform, samples: Array) -> None:
     """`samples` has the shape (channel, sample)."""
-    frame = samples.shape[1]
-    newest = (far.scalars[0].newest - 1) % len(far.frame_powers)
-    far.scalars[0].newest = newest
-    far.frame_powers[newest] = 0.0
+    state, frame, energy = far.scalars[0], far.emphasised, 0.0
+    state.newest = newest = (state.newest - 1) % len(far.frame_powers)
     for channel in range(len(samples)):
-        window = far.windows[channel]
-        copy(window[frame:], window)
-        far.previous[channel] = emphasise(
-            samples[channel], far.pole, far.previous[channel], window[frame:]
-        )
-        forward(transform, window, 0, far.spectra[channel, newest])
-        far.frame_powers[newest] += 0.5 * dot(window, window)
-    for k in range(0, frame, LANES):
+        far.previous[channel] = emphasise(samples[channel], far.pole, far.previous[channel], frame)
+        forward_sliding(transform, frame, far.earlier[channel], far.spectra[channel, newest])
+        energy += dot(frame, frame)
+    far.frame_powers[newest], state.last_energy = 0.5 * (state.last_energy + energy), energy
+    for k in range(0, frame.size, LANES):
         mean = load(far.mean_power, k)
         latest = power(load_complex(far.spectra, (0, newest, k))) + TINY_POWER
         store(far.mean_power, k, mean + (latest - mean) * _POWER_SMOOTHING)
@@ -89,4 +86,4 @@ def begin_refill(far: FarSpectra) -> int:
     """Gives how many past frames to add again, oldest first. Each then keeps its slot."""
     state, slots = far.scalars[0], len(far.frame_powers)
     state.stale, state.newest = 0, (state.newest + 1) % slots
-    return slots + 1  # the first only fills the windows
+    return slots + 1  # the first only fills `earlier`

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aec.kernels.jit import routine
-from aec.kernels.maths import copy, dot
-from aec.kernels.odft import Transform, forward
+from aec.kernels.maths import dot
+from aec.kernels.odft import Transform, forward_sliding
 from aec.kernels.simd import (
     LANES,
     Vector,
@@ -56,7 +56,8 @@ class Loudspeaker(NamedTuple):
     played: Array  # (channel, sample): the result
     mix: Array  # (curve,)
     curves: Array  # (curve, channel, sample)
-    windows: Array  # (curve, channel, sample): the last two frames, pre-emphasised
+    earlier: Array  # (curve, channel, part, bin): for `forward_sliding`
+    emphasised: Array  # scratch
     previous: Array  # (curve, channel)
     spectra: Array  # (curve, channel, slot, part, bin)
     echoes: Array  # (curve, part, bin), then the linear echo and the error, all whitened
@@ -67,15 +68,16 @@ class Loudspeaker(NamedTuple):
 
 
 def make_loudspeaker(settings: Settings) -> Loudspeaker:
-    channels, frame = settings.far_channels, settings.frame
+    channels, frame, bins = settings.far_channels, settings.frame, min(_MAX_BINS, settings.frame)
     return Loudspeaker(
         zeros(channels, frame),
         zeros(_CURVES),
         zeros(_CURVES, channels, frame),
-        zeros(_CURVES, channels, 2 * frame),
+        zeros(_CURVES, channels, 2, bins),
+        zeros(frame),
         zeros(_CURVES, channels),
-        zeros(_CURVES, channels, settings.partitions, 2, min(_MAX_BINS, frame)),
-        zeros(_CURVES + 2, 2, min(_MAX_BINS, frame)),
+        zeros(_CURVES, channels, settings.partitions, 2, bins),
+        zeros(_CURVES + 2, 2, bins),
         zeros(_CURVES + 2, _CURVES + 2),
         zeros(_CURVES, _CURVES),
         zeros(_CURVES, _CURVES + 1),
@@ -145,20 +147,16 @@ def _track_level(speaker: Loudspeaker, far_power: float) -> None:
 @routine
 def _add_curves(speaker: Loudspeaker, transform: Transform, pole: float) -> None:
     state = speaker.scalars[0]
-    channels, frame = speaker.played.shape
-    slots = speaker.spectra.shape[2]
+    _, channels, slots, _, _ = speaker.spectra.shape
     state.newest = (state.newest - 1) % slots
     for curve in range(_CURVES):
         for channel in range(channels):
-            window = speaker.windows[curve, channel]
-            copy(window[frame:], window)
-            speaker.previous[curve, channel] = emphasise(
-                speaker.curves[curve, channel],
-                pole,
-                speaker.previous[curve, channel],
-                window[frame:],
+            frame, previous = speaker.emphasised, speaker.previous[curve, channel]
+            samples, spectra = speaker.curves[curve, channel], speaker.spectra[curve, channel]
+            speaker.previous[curve, channel] = emphasise(samples, pole, previous, frame)
+            forward_sliding(
+                transform, frame, speaker.earlier[curve, channel], spectra[state.newest]
             )
-            forward(transform, window, 0, speaker.spectra[curve, channel, state.newest])
 
 
 @routine

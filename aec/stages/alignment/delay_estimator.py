@@ -51,7 +51,7 @@ class Coherence(NamedTuple):
 
 class DelayEstimator(NamedTuple):
     history: Array  # (slot, part, bin): a ring of the earlier signal's whitened spectra
-    powers: Array  # (slot,): their mean power; twice over, so that all lags are one slice
+    powers: Array  # (slot,): their mean power, stored twice so that all lags are one slice
     long_term: Coherence
     short_term: Coherence  # empty if no guess is wanted
     near_lags: int  # those that are updated in every frame

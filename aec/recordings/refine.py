@@ -11,10 +11,12 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from aec.canceller import EchoCanceller
 from aec.faults import Fault
-from aec.files.source import without_faults
+from aec.files.source import Cursor, without_faults
 from aec.limits import MAX_TAIL_MS
 from aec.recordings.blend import Blender, Candidates, with_shared_gains
 from aec.recordings.path_fit import MIN_SAMPLES_PER_TAP, Cost, checked_fit
+from aec.recordings.pre_rolls import PreRolls
+from aec.recordings.reference import Reference
 from aec.recordings.streaming import Cleaned, passed_through
 from aec.report.log import ROWS_PER_S
 from aec.stages.conditioning import DC_CORNER_HZ
@@ -46,8 +48,12 @@ class _Path(NamedTuple):
         padded = np.pad(self.taps, [(0, 0), (self.first_lag, lags.stop)])
         return padded[:, lags.start : lags.stop]
 
+    def response(self) -> np.ndarray:
+        """As (tap, far channel), from lag 0."""
+        return np.pad(self.taps.T, [(self.first_lag, 0), (0, 0)])
 
-def history_samples(canceller: EchoCanceller) -> int:
+
+def _history_samples(canceller: EchoCanceller) -> int:
     """How much of the far end before a sample can have its echo in that sample."""
     return round((canceller.max_delay_ms + _tail_ms(canceller)) * canceller.sample_rate / 1000)
 
@@ -61,12 +67,16 @@ class Refiner:
 
     Args:
         canceller: The one whose options apply. It is only read.
-        earlier_far: The `history_samples` of the far end before the mic begins.
+        reference: The far end of the rows. It also has what was played before them.
     """
 
-    def __init__(self, canceller: EchoCanceller, mics: int, earlier_far: np.ndarray) -> None:
+    def __init__(self, canceller: EchoCanceller, mics: int, reference: Reference) -> None:
         self._options, self._rate = canceller, canceller.sample_rate
-        self._earlier_far = earlier_far
+        history = _history_samples(canceller)
+        earlier = Cursor(reference.blocks(), reference.channels, reference.offset + history)
+        self._earlier_far = earlier.read_padded(history)
+        self._pre_rolls = PreRolls(reference.pre_rolls(1, history), history)
+        self._start = 0  # the present stretch's first sample
         self._blenders = [Blender(self._rate) for _ in range(mics)]
         self._paths: list[_Path | None] = [None] * mics
         self._fit_is_deep = [False] * mics
@@ -75,7 +85,7 @@ class Refiner:
     def echo_path(self) -> np.ndarray | None:
         """The first mic's fitted path as (tap, far channel), if the present stretch uses it."""
         path = self._paths[0]
-        return path and np.pad(path.taps.T, [(path.first_lag, 0), (0, 0)])
+        return path and path.response()
 
     def refined(
         self, rows: Iterator[Cleaned], progress: Callable[[float], None]
@@ -108,6 +118,7 @@ class Refiner:
                 yield row._replace(linear=linear, out=out, stats=self._after_fit(row.stats))
             played = np.concatenate([self._earlier_far, *(row.far for row in done)])
             self._earlier_far = played[-len(self._earlier_far) :].copy()
+            self._start += int(ends[-1])
             del waiting[: len(done)], signals, played, stretch, done
 
     def _after_fit(self, stats: Stats) -> Stats:
@@ -122,8 +133,7 @@ class Refiner:
         self, rows: list[Cleaned], progress: Callable[[float], None]
     ) -> tuple[np.ndarray, np.ndarray]:
         """A stretch before and after suppression, each as (sample, mic)."""
-        far = without_faults(np.concatenate([self._earlier_far, *(row.far for row in rows)]))
-        far = np.stack([_without_dc(channel, _muted(channel)) for channel in far.T])
+        far = np.stack([_without_dc(channel, _muted(channel)) for channel in self._far(rows).T])
         length, transform = far.shape[1] - len(self._earlier_far), self._blenders[0].transform
         centres = transform.hop * np.arange(-(-length // transform.hop) + 1)
         echo_possible = self._echo_possible(far, centres)
@@ -148,6 +158,9 @@ class Refiner:
         if self._options.denoise:
             out = self._denoised(out)
         return linear, with_shared_gains(transform, linear, out)
+
+    def _far(self, rows: list[Cleaned]) -> np.ndarray:
+        return without_faults(np.concatenate([self._earlier_far, *(row.far for row in rows)]))
 
     def _candidates(
         self,
@@ -177,8 +190,10 @@ class Refiner:
         fit = checked_fit(mic, delayed, self._rate, cost, earlier.at_lags(lags), progress)
         if fit is None:
             return candidates, self._paths[index]
-        fitted = mic - fit.echo * ~muted, mic - fit.held_out_echo * ~muted
-        return candidates._replace(fitted=fitted), _Path(lags.start, fit.taps)
+        path = _Path(lags.start, fit.taps)
+        missed = self._pre_rolls.missed_echo(self._start, self._far(rows), path.response())
+        fitted, held_out = (mic - (x + missed) * ~muted for x in (fit.echo, fit.held_out_echo))
+        return candidates._replace(fitted=(fitted, held_out)), path
 
     def _lags(self, rows: list[Cleaned], length: int) -> range:
         """The lags to fit, around the delay that the streaming canceller has found, if any."""

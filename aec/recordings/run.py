@@ -9,7 +9,7 @@ import numpy as np
 
 from aec.canceller import EchoCanceller, gain_cut_db
 from aec.faults import Fault
-from aec.files.source import Cursor, Source, WorkingRate
+from aec.files.source import Source, WorkingRate
 from aec.io.latency import Signals
 from aec.recordings.offset import Alignment, find_alignment
 from aec.recordings.progress import Progress, unshown
@@ -60,11 +60,9 @@ class Run:
         if self.alignment.echo_start_s is not None:
             self._progress("Learning the echo path", 0, None)
             warm_up(self._cancellers, self._mic, reference, self.alignment.echo_start_s)
-        from aec.recordings.refine import Refiner, history_samples  # only the fit needs SciPy
+        from aec.recordings.refine import Refiner  # only the fit needs SciPy
 
-        history = history_samples(given)
-        earlier = Cursor(reference.blocks(), reference.channels, reference.offset + history)
-        self._refiner = Refiner(given, self._mic.channels, earlier.read_padded(history))
+        self._refiner = Refiner(given, self._mic.channels, reference)
 
     @property
     def offset_ms(self) -> float:

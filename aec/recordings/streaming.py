@@ -10,6 +10,7 @@ import numpy as np
 from aec.canceller import EchoCanceller
 from aec.files.source import Cursor, Source, without_faults
 from aec.io.latency import LatencyCompensator, Signals, in_rows
+from aec.recordings.pre_rolls import echo_through
 from aec.recordings.reference import Reference
 from aec.report.log import ROWS_PER_S
 from aec.stats import Stats
@@ -119,8 +120,6 @@ def _expected_echo(
     """
     path = canceller.echo_path().reshape(-1, far.shape[1])
     played = without_faults(np.concatenate([earlier_far, far]))
-    size = 1 << (len(played) + len(path)).bit_length()
-    spectrum = np.fft.rfft(played, size, axis=0) * np.fft.rfft(path, size, axis=0)
     echo = np.zeros((len(far), mic_channels), np.float32)
-    echo[:, 0] = np.fft.irfft(spectrum.sum(axis=1))[len(earlier_far) : len(played)]
+    echo[:, 0] = echo_through(path, played)[len(earlier_far) : len(played)]
     return echo

@@ -62,6 +62,17 @@ def test_a_mic_recorder_that_was_paused_is_followed(pause_s):
     assert loudest_dbfs(aec.cancel(mic, far, RATE)) < -49
 
 
+@pytest.mark.parametrize(("cut_s", "channels"), [(11.5, 1), (11.5, 2), (37.95, 1), (55, 1)])
+@pytest.mark.slow
+def test_the_echo_of_what_was_played_during_a_pause_of_the_mic_is_subtracted(cut_s, channels):
+    """The second stretch of the fit begins at 38 s."""
+    far = np.stack([noise(cut_s * 1.5 + 14, seed=k) for k in range(channels)], axis=1)
+    mic = sum(echo(x, room(decay_ms=400, seed=k)) for k, x in enumerate(far.T))
+    mic = np.r_[mic[: at(cut_s)], mic[at(cut_s + 4) :]]
+    out = aec.cancel(mic + noise(len(mic) / RATE, -75, seed=9), far, RATE, suppress=False)
+    assert ratio_db(mic, out, cut_s + 0.02, cut_s + 0.3) > 40
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_pause_of_the_mic_is_placed_within_a_millisecond(seed):
     far = noise(20, seed=seed) if seed % 2 else speech(20, seed=seed)

@@ -18,7 +18,7 @@ _ECHO_DBFS, _NOISE_DBFS = -28, -60
 _VOICE_LEVELS_DB = (-10, 0)  # over the echo
 _MISSED_MS = 1000
 _CLEAN, _OVERDRIVEN, _BROKEN = _DEVICES = range(3)
-# Threshold and evidence, from the fastest to the most cautious.
+# The CUSUM's drift and threshold, from the fastest to the most cautious.
 _POINTS = sorted(
     {
         (0.1, 0.2),
@@ -33,9 +33,9 @@ _POINTS = sorted(
 )
 
 
-def onsets(probabilities: np.ndarray, threshold: float, evidence: float) -> np.ndarray:
+def onsets(probabilities: np.ndarray, drift: float, threshold: float) -> np.ndarray:
     """The frames in which the detector, so set, turns true."""
-    detector, active = near_end.make_near_end(threshold, evidence), []
+    detector, active = near_end.make_near_end(drift, threshold), []
     for probability in probabilities:
         near_end.detect_near_end(detector, probability)
         active.append(detector.scalars[0]["hangover_frames"] > 0)
@@ -51,9 +51,9 @@ def measure_barge_in(speech: Path, draws: int, recordings: Path | None = None) -
     ]
     report = Report("CUSUM drift, threshold")
     calls = [_probabilities(*_call(speech, seed), RATE) for seed in range(draws)]
-    for threshold, evidence in _POINTS:
-        shipped = (threshold, evidence) == (near_end.CUSUM_DRIFT, near_end.CUSUM_THRESHOLD)
-        rises = [onsets(call, threshold, evidence) - _ECHO_S * _FRAMES_PER_S for call in calls]
+    for drift, threshold in _POINTS:
+        shipped = (drift, threshold) == (near_end.CUSUM_DRIFT, near_end.CUSUM_THRESHOLD)
+        rises = [onsets(call, drift, threshold) - _ECHO_S * _FRAMES_PER_S for call in calls]
         false_alarms = sum(int(np.sum(frames < 0)) for frames in rises)
         never = _VOICE_S * _FRAMES_PER_S
         waits_ms = [10 * min(frames[frames >= 0] + 1, default=never) for frames in rises]
@@ -64,9 +64,9 @@ def measure_barge_in(speech: Path, draws: int, recordings: Path | None = None) -
             "False alarms an hour": false_alarms * 3600 / (_ECHO_S * draws),
         }
         if real:
-            alarmed = sum(len(onsets(clip, threshold, evidence)) > 0 for clip in real)
+            alarmed = sum(len(onsets(clip, drift, threshold)) > 0 for clip in real)
             figures[f"Recordings with an alarm, of {len(real)}"] = alarmed
-        name = f"{threshold}, {evidence}" + " (shipped)" * shipped
+        name = f"{drift}, {threshold}" + " (shipped)" * shipped
         report.add(name, figures)
     return report
 

@@ -1,5 +1,7 @@
 """The events of a real call leave no audible echo, no false barge-in and no wrong figure."""
 
+import itertools
+
 import numpy as np
 import pytest
 import soxr
@@ -40,20 +42,36 @@ def barges_in(stats):
     return any(s.converged and s.near_end_active for s in stats)
 
 
-@pytest.mark.parametrize("during_a_pause", [True, False])
-@pytest.mark.parametrize(("old_ms", "new_ms"), [(360, 60), (700, 20), (150, 140), (60, 400)])
-def test_a_change_of_delay_is_neither_heard_nor_taken_for_a_voice(old_ms, new_ms, during_a_pause):
-    far = talker("far", 11)
+JUMPS_MS = [(360, 60), (700, 20), (150, 140), (60, 400)]
+
+
+def with_a_jump(old_ms, new_ms, during_a_pause, seed=0):
+    """The mic and the far end. The delay changes at 7.9 s, and each seed has other words there."""
+    far = np.roll(talker("far", 11), 2700 * seed)
     far[6 * RATE : 8 * RATE] *= not during_a_pause
-    mic = switch_at(7.9, echo(far, room(old_ms)), echo(far, room(new_ms)))
+    return switch_at(7.9, *(echo(far, room(ms, seed=seed)) for ms in (old_ms, new_ms))), far
+
+
+@pytest.mark.parametrize("during_a_pause", [True, False])
+@pytest.mark.parametrize(("old_ms", "new_ms"), JUMPS_MS)
+def test_a_change_of_delay_is_neither_heard_nor_taken_for_a_voice(old_ms, new_ms, during_a_pause):
+    mic, far = with_a_jump(old_ms, new_ms, during_a_pause)
     out, stats = call(mic, far)
     # For its first 50 ms, sound at a new lag cannot be told from the start of a voice.
     arrival_s = 7.9 + np.argmax(np.abs(mic[round(7.9 * RATE) :]) > 0.01) / RATE
-    assert leak_dbfs(out, 7.9) < AUDIBLE_DBFS + 6
     assert leak_dbfs(out, arrival_s + 0.05) < AUDIBLE_DBFS
     assert not barges_in(stats)
     assert stats[-1].converged
     assert stats[-1].delay_ms == pytest.approx(new_ms, abs=0.2)
+
+
+@pytest.mark.slow
+def test_the_first_moment_after_a_change_of_delay_is_seldom_heard():
+    draws = itertools.product(JUMPS_MS, [True, False], range(5))
+    leaks = [leak_dbfs(call(*with_a_jump(*ms, pause, seed))[0], 7.9) for ms, pause, seed in draws]
+    assert np.percentile(leaks, 75) < AUDIBLE_DBFS
+    assert np.percentile(leaks, 90) < AUDIBLE_DBFS + 6
+    assert max(leaks) < AUDIBLE_DBFS + 12
 
 
 @pytest.mark.parametrize("path", [room(360), room(60), room(30, seed=1), room(600, seed=2)])

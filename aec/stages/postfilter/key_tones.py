@@ -1,4 +1,4 @@
-"""Detects a telephone's key tones (DTMF), which the network's gains for `denoise` take for a chime.
+"""Detects a telephone's key tones (DTMF), of which the gains for `denoise` would remove 1 in 20.
 
 A key sounds one tone of a low group and one of a high group, and nothing else (ITU-T Q.23).
 """

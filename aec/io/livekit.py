@@ -30,6 +30,8 @@ _ROOM_CHUNK_S = 0.05
 _ROOM_QUEUE_S = 0.2
 # A mic frame this much overdue may mean lost frames, as when the user mutes or has yet to join.
 _MIC_GAP_S = 0.25
+# Of a frame's duration: a frame that follows sooner than this is part of a burst.
+_BURST_FRACTION = 0.75
 # The event loop's clock gives the playback position only to about one network packet.
 _CLOCK_ERROR_S = 0.02
 
@@ -111,9 +113,10 @@ class _Speech:
         if self.playout.queued_s > MAX_BACKLOG_S:
             self.playout.skip()
 
-    def catch_up(self, next_frame: rtc.AudioFrame) -> None:
-        """Drop what was played while the mic was off."""
-        unrecorded_s = self.playout.queued_s - next_frame.duration - self._left_by_clock_s()
+    def catch_up(self, next_frame: rtc.AudioFrame, age_s: float) -> None:
+        """Drop what was played while the mic was off. `next_frame` arrived `age_s` ago."""
+        played_s = self.playout.queued_s - self._left_by_clock_s()
+        unrecorded_s = played_s - next_frame.duration - age_s
         if unrecorded_s > _CLOCK_ERROR_S:
             self.playout.skip_unrecorded(unrecorded_s, next_frame.num_channels)
 
@@ -234,16 +237,18 @@ class _CleanedInput(io.AudioInput):
         self._last_frame_at_s = _now_s()
         self._reattached = False
         self._after_gap = False
+        self._read_ahead: asyncio.Future[rtc.AudioFrame] | None = None
 
     def on_attached(self) -> None:
         self._reattached = True
         super().on_attached()
 
     async def __anext__(self) -> rtc.AudioFrame:
-        frame = await super().__anext__()
+        read_ahead, self._read_ahead = self._read_ahead, None
+        frame = await (read_ahead or super().__anext__())
         if not frame.samples_per_channel:
             return frame
-        self._check_for_gap(frame)
+        await self._check_for_gap(frame)
         shape = frame.sample_rate, frame.num_channels
         if self._converter is None or self._converter.shape != shape:
             self._converter = _Converter(self._speech.playout, *shape)
@@ -254,16 +259,22 @@ class _CleanedInput(io.AudioInput):
             self._gain_control.process_stream(cleaned)
         return cleaned
 
-    def _check_for_gap(self, frame: rtc.AudioFrame) -> None:
-        now_s, frame_s = _now_s(), frame.duration
-        waited_s, self._last_frame_at_s = now_s - self._last_frame_at_s, now_s
-        # Frames that were delayed, not lost, follow in a burst. So measure the loss only once
-        # frames come at their usual pace again. If the input was switched off, loss is certain.
-        if self._reattached or (self._after_gap and waited_s > frame_s / 2):
-            self._speech.catch_up(frame)
+    async def _check_for_gap(self, frame: rtc.AudioFrame) -> None:
+        arrived_s = _now_s()
+        self._after_gap |= arrived_s - self._last_frame_at_s > frame.duration + _MIC_GAP_S
+        self._last_frame_at_s = arrived_s
+        # Frames that were delayed, not lost, follow in a burst. So measure the loss only at a
+        # frame that no other follows at once. If the input was switched off, loss is certain.
+        if self._reattached or (self._after_gap and not await self._another_follows(frame)):
+            self._speech.catch_up(frame, age_s=_now_s() - arrived_s)
             self._reattached = self._after_gap = False
-        elif waited_s > frame_s + _MIC_GAP_S:
-            self._after_gap = True
+
+    async def _another_follows(self, frame: rtc.AudioFrame) -> bool:
+        self._read_ahead = task = asyncio.ensure_future(super().__anext__())
+        # If the session closes first, nobody awaits it, and asyncio would log the input's end.
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        await asyncio.wait([task], timeout=_BURST_FRACTION * frame.duration)
+        return task.done()
 
 
 class _Converter:

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ from tests.io.calls import Heard, dbfs, until, voice
 from tools.agents.caller import Caller, from_pcm, to_pcm
 from tools.agents.clock import simulate
 from tools.agents.livekit_bot import frames_of
-from tools.agents.livekit_room import open_room
+from tools.agents.livekit_room import AudioStream, open_room
 
 RATE = 24000
 
@@ -148,7 +149,25 @@ def test_the_input_goes_away_and_comes_back(how, start_s, stop_s):
     heard = call(script)
     assert heard.removed_db(stop_s + 2.5, stop_s + 4.5) >= 30
     if start_s > 1:
-        assert heard.removed_db(stop_s + 0.1, stop_s + 2.5) >= 25
+        assert heard.removed_db(stop_s, stop_s + 2.5) >= 25
+
+
+@pytest.mark.parametrize("stop_s", [4.4, 4.41, 4.42, 4.43, 4.44])
+def test_frames_that_come_late_are_not_taken_for_lost(stop_s):
+    async def script(session, room):
+        say(session, 8)
+        await until(room.caller, 4)
+        held = []
+        with mock.patch.object(AudioStream, "send", lambda *sent: held.append(sent)):
+            await until(room.caller, stop_s)
+        for stream, mic in held:
+            stream.send(mic)
+        await until(room.caller, 7)
+
+    canceller = aec.EchoCanceller(RATE)
+    heard = call(script, canceller=canceller)
+    assert heard.removed_db(4, 7) >= 35
+    assert canceller.stats.delay_ms == pytest.approx(122, abs=1)
 
 
 @pytest.mark.parametrize(

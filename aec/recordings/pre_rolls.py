@@ -4,10 +4,16 @@ The spliced far end omits what was played during the pause, but the room still r
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from aec.files.source import without_faults
+
+
+class Splice(NamedTuple):
+    resumes_at: int  # the sample of the far end at which the mic resumes
+    difference: np.ndarray  # (sample, channel), up to there: what was played, less the far end
 
 
 class PreRolls:
@@ -17,25 +23,30 @@ class PreRolls:
         self._coming, self._history = pre_rolls, history
         self._held: list[tuple[int, np.ndarray]] = []
 
-    def missed_echo(self, start: int, far: np.ndarray, path: np.ndarray) -> np.ndarray:
-        """What to add to the echo of `far` through `path`, in the stretch that begins at `start`.
-
-        `far` is (sample, channel), from `history` samples before that. `path` is (tap, channel).
-        """
+    def splices(self, start: int, far: np.ndarray) -> list[Splice]:
+        """Those in `far` (sample, channel), which begins `history` samples before `start`."""
         first = start - self._history
         self._held = [held for held in self._held if held[0] > first]
         while not self._held or self._held[-1][0] < first + len(far):
             if (pre_roll := next(self._coming, None)) is None:
                 break
             self._held.append(pre_roll)
-        missed = np.zeros(len(far), np.float32)
+        splices = []
         for position, played in self._held:
             index = position - first
-            if 0 < index < len(far) and (count := min(len(played), index)):
+            if index < len(far) and (count := min(len(played), index)):
                 difference = without_faults(played[-count:]) - far[index - count : index]
-                ringing = echo_through(path, difference)[count : count + len(far) - index]
-                missed[index:] = np.pad(ringing, (0, len(far) - index - len(ringing)))
-        return missed[self._history :]
+                splices.append(Splice(index, difference))
+        return splices
+
+
+def missed_echo(splices: list[Splice], path: np.ndarray, length: int) -> np.ndarray:
+    """What to add to the echo of `length` samples of the far end. `path` is (tap, channel)."""
+    missed = np.zeros(length, np.float32)
+    for index, difference in splices:
+        ringing = echo_through(path, difference)[len(difference) :][: length - index]
+        missed[index:] = np.pad(ringing, (0, length - index - len(ringing)))
+    return missed
 
 
 def echo_through(path: np.ndarray, far: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from aec.files.source import Cursor, without_faults
 from aec.limits import MAX_TAIL_MS
 from aec.recordings.blend import Blender, Candidates, with_shared_gains
 from aec.recordings.path_fit import MIN_SAMPLES_PER_TAP, Cost, checked_fit
-from aec.recordings.pre_rolls import PreRolls
+from aec.recordings.pre_rolls import PreRolls, Splice, missed_echo
 from aec.recordings.reference import Reference
 from aec.recordings.streaming import Cleaned, passed_through
 from aec.report.log import ROWS_PER_S
@@ -133,7 +133,9 @@ class Refiner:
         self, rows: list[Cleaned], progress: Callable[[float], None]
     ) -> tuple[np.ndarray, np.ndarray]:
         """A stretch before and after suppression, each as (sample, mic)."""
-        far = np.stack([_without_dc(channel, _muted(channel)) for channel in self._far(rows).T])
+        far = without_faults(np.concatenate([self._earlier_far, *(row.far for row in rows)]))
+        splices = self._pre_rolls.splices(self._start, far)
+        far = np.stack([_without_dc(channel, _muted(channel)) for channel in far.T])
         length, transform = far.shape[1] - len(self._earlier_far), self._blenders[0].transform
         centres = transform.hop * np.arange(-(-length // transform.hop) + 1)
         echo_possible = self._echo_possible(far, centres)
@@ -147,7 +149,7 @@ class Refiner:
             def show(fraction: float, index: int = index) -> None:
                 progress((index + fraction) / len(self._paths))
 
-            candidates, path = self._candidates(rows, index, far, lags, show)
+            candidates, path = self._candidates(rows, index, far, splices, lags, show)
             blended = blender.blend(candidates, echo_possible, voice)
             linear[:, index], out[:, index] = blended.linear, blended.out
             self._paths[index] = path if blended.fit_is_better else None
@@ -159,14 +161,12 @@ class Refiner:
             out = self._denoised(out)
         return linear, with_shared_gains(transform, linear, out)
 
-    def _far(self, rows: list[Cleaned]) -> np.ndarray:
-        return without_faults(np.concatenate([self._earlier_far, *(row.far for row in rows)]))
-
     def _candidates(
         self,
         rows: list[Cleaned],
         index: int,
         far: np.ndarray,
+        splices: list[Splice],
         lags: range,
         progress: Callable[[float], None],
     ) -> tuple[Candidates, _Path | None]:
@@ -191,7 +191,7 @@ class Refiner:
         if fit is None:
             return candidates, self._paths[index]
         path = _Path(lags.start, fit.taps)
-        missed = self._pre_rolls.missed_echo(self._start, self._far(rows), path.response())
+        missed = missed_echo(splices, path.response(), far.shape[1])[len(self._earlier_far) :]
         fitted, held_out = (mic - (x + missed) * ~muted for x in (fit.echo, fit.held_out_echo))
         return candidates._replace(fitted=(fitted, held_out)), path
 
